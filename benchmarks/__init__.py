@@ -1,0 +1,1 @@
+"""Benchmarks of jaxcg beside its peers. Not part of the wheel."""
