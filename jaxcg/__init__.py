@@ -1,0 +1,22 @@
+"""Fast nonlinear conjugate gradients for JAX."""
+
+from jaxcg._src.beta import Products
+from jaxcg._src.iteration import State
+from jaxcg._src.line_search import StrongWolfe
+from jaxcg._src.method import Method, published
+from jaxcg._src.minimize import minimize
+from jaxcg._src.result import Result
+from jaxcg._src.solver import Solver
+from jaxcg._src.status import Status
+
+__all__ = [
+    "Method",
+    "Products",
+    "Result",
+    "Solver",
+    "State",
+    "Status",
+    "StrongWolfe",
+    "minimize",
+    "published",
+]

@@ -1,0 +1,1 @@
+"""Implementation. Only the names that `jaxcg` itself exports are public."""

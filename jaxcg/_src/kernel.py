@@ -1,0 +1,57 @@
+"""Ask XLA's CPU backend to compile a small computation as a single kernel.
+
+XLA otherwise dispatches each fused operation by itself, which for small arrays costs several
+times the arithmetic. The request is an undocumented attribute, and the code generator behind it
+lacks some operations, so it is made only for programs built wholly from ones that are tested.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+Output = TypeVar("Output")
+
+# From this many elements on, XLA hands reductions to a library that a kernel cannot call.
+LARGEST_ARRAY = 4095
+
+SAFE_PRIMITIVES = frozenset(
+    """
+    abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp concatenate cond
+    convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice
+    dynamic_update_slice eq exp expm1 floor ge gt integer_pow iota is_finite jit le log log1p
+    logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev rsqrt scan select_n sign sin slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+
+
+def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
+    """`function(*operands)`, as one kernel if that is safe. Call it only for the CPU."""
+    jitted = jax.jit(function)
+    output = jitted(*operands)
+    if not all(map(_is_safe, _equations(jitted.trace(*operands).jaxpr.jaxpr))):
+        return output
+    return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _is_safe(equation: JaxprEqn) -> bool:
+    types = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    return equation.primitive.name in SAFE_PRIMITIVES and all(
+        math.prod(kind.shape) <= LARGEST_ARRAY
+        and kind.sharding.mesh.empty
+        and not jnp.issubdtype(kind.dtype, jnp.complexfloating)
+        for kind in types
+    )

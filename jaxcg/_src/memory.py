@@ -1,0 +1,170 @@
+"""Quasi-Newton preconditioners `P`, learnt from pairs of a move `s` and the gradient's change `y`.
+
+Both kinds are BFGS approximations of the inverse Hessian, so `P y = s` for the newest pair.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxcg._src import vectors
+from jaxcg._src.vectors import Vector
+
+
+class Pair(NamedTuple):
+    """One step's lesson about curvature."""
+
+    move: Vector
+    change: Vector
+    curvature: Array
+    """s.y"""
+    is_usable: Array
+    """If false, the memory forgets everything instead."""
+
+
+class Limited(NamedTuple):
+    """The last m pairs in compact form (Byrd, Nocedal and Schnabel, 1994), in a ring buffer.
+
+    With `B` the user's preconditioner, `Z = B Y`, `R` the triangle of `S'Y` whose moves are no
+    newer than their changes, `D` its diagonal and `u = R^-1 S'g`:
+
+        P g = scale (B g - Z u) + S R^-T (D u + scale (Y'Z u - Z'g))
+
+    That is two passes over the pairs, where the two-loop recursion takes 4m small ones.
+    """
+
+    pairs: Vector
+    """Each leaf stacks the m moves, then the m changes `Z`."""
+    inverse: Array
+    """R^-1. An empty slot has a zero row and column."""
+    gram: Array
+    """Y'Z"""
+    curvatures: Array
+    projection: Array
+    """The pairs times the latest gradient. Its change gives the pairs times `y` for free."""
+    count: Array
+
+    @classmethod
+    def empty(cls, grad: Vector, length: int, like: Array) -> "Limited":
+        def stack(leaf: Array) -> Array:
+            return lax.broadcast(jnp.zeros_like(leaf), (2 * length,))
+
+        square = jnp.zeros((length, length), like.dtype)
+        pairs = jax.tree.map(stack, vectors.widen(grad))
+        return cls(
+            pairs, square, square, square[0], jnp.zeros(2 * length, like.dtype), jnp.int32(0)
+        )
+
+    def update(
+        self, pair: Pair, grad: Vector, base: Callable[[Vector], Vector]
+    ) -> tuple["Limited", Vector]:
+        """Learn `pair`, and return `P grad`."""
+        length = len(self.curvatures)
+        slot = lax.rem(self.count, jnp.int32(length))
+        shaped_change = base(pair.change)
+        change_squared = vectors.dot(pair.change, shaped_change, pair.curvature)
+
+        def store(rows: Array, move: Array, change: Array) -> Array:
+            for index, row in ((slot, move), (slot + length, change)):
+                row = jnp.where(pair.is_usable, row, 0)
+                rows = lax.dynamic_update_index_in_dim(
+                    rows, row, index, 0, allow_negative_indices=False
+                )
+            return rows
+
+        pairs = jax.tree.map(store, self.pairs, pair.move, shaped_change)
+        projection = _project(pairs, grad, pair.curvature)
+        moves_dot_change, changes_dot_change = jnp.split(projection - self.projection, 2)
+
+        is_new = jnp.arange(length, dtype=jnp.int32) == slot
+        in_row, in_column = is_new[:, None], is_new[None, :]
+        kept = jnp.where(in_row | in_column, 0, self.inverse)
+        column = jnp.where(is_new, 1, -_times(kept, moves_dot_change)) / pair.curvature
+        inverse = jnp.where(pair.is_usable, jnp.where(in_column, column[:, None], kept), 0)
+        edge = jnp.where(is_new, change_squared, changes_dot_change)
+        gram = jnp.where(in_row, edge[None, :], jnp.where(in_column, edge[:, None], self.gram))
+        gram = jnp.where(pair.is_usable, gram, 0)
+        curvatures = jnp.where(
+            pair.is_usable, jnp.where(is_new, pair.curvature, self.curvatures), 0
+        )
+
+        scale = jnp.where(pair.is_usable, pair.curvature / change_squared, 1)
+        moves_dot_grad, changes_dot_grad = jnp.split(projection, 2)
+        u = _times(inverse, moves_dot_grad)
+        v = _times(inverse.T, curvatures * u + scale * (_times(gram, u) - changes_dot_grad))
+        learnt = _combine(jnp.concatenate([v, -scale * u]), pairs)
+        shaped = jax.tree.map(jnp.add, vectors.scale(scale, base(grad)), learnt)
+        return Limited(pairs, inverse, gram, curvatures, projection, self.count + 1), shaped
+
+    def rebase(self, grad: Vector) -> "Limited":
+        """Make `grad` the latest gradient."""
+        return self._replace(projection=_project(self.pairs, grad, self.projection))
+
+
+class Dense(NamedTuple):
+    """Every pair so far, in an n by n matrix. For small real problems on one device."""
+
+    matrix: Array
+    """Zero until the first pair."""
+
+    @classmethod
+    def empty(cls, grad: Vector, like: Array) -> "Dense":
+        return cls(jnp.zeros((vectors.size(grad),) * 2, like.dtype))
+
+    def update(
+        self, pair: Pair, grad: Vector, base: Callable[[Vector], Vector]
+    ) -> tuple["Dense", Vector]:
+        """Learn `pair`, and return `P grad`. `base` is the identity."""
+        dtype = self.matrix.dtype
+        s, y, g = (_flatten(vector, dtype) for vector in (pair.move, pair.change, grad))
+        identity = jnp.eye(len(g), dtype=dtype)
+        first = identity * (pair.curvature / jnp.sum(y * y))
+        matrix = jnp.where(self.matrix[0, 0] == 0, first, self.matrix)
+        image = _times(matrix, y)
+        ratio = jnp.sum(y * image) / pair.curvature
+        # BFGS is slow to enlarge a matrix that is too small, so scale it up (Al-Baali, 1998).
+        boost = jnp.clip(1 / ratio, 1, BOOST)
+        half = (0.5 * (1 + boost * ratio) * s - boost * image) / pair.curvature
+        matrix = boost * matrix + (half[:, None] * s[None, :] + s[:, None] * half[None, :])
+        shaped = jnp.where(pair.is_usable, _times(matrix, g), g)
+        return Dense(jnp.where(pair.is_usable, matrix, 0)), _unflatten(shaped, grad)
+
+    def rebase(self, grad: Vector) -> "Dense":
+        return self
+
+
+BOOST = 1e3
+Memory = Limited | Dense
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return jnp.dot(matrix, vector, precision="highest")
+
+
+def _project(pairs: Vector, grad: Vector, like: Array) -> Array:
+    def leaf(rows: Array, g: Array) -> Array:
+        if any(jax.typeof(g).sharding.spec):  # a contraction over explicit axes is ambiguous
+            return jnp.sum(rows * g[None], tuple(range(1, rows.ndim)))
+        return jnp.tensordot(rows, g, g.ndim, precision="highest")
+
+    parts = jax.tree.map(leaf, pairs, vectors.conjugate(grad))
+    return vectors.total(jax.tree.leaves(parts), like)
+
+
+def _combine(weights: Array, pairs: Vector) -> Vector:
+    return jax.tree.map(
+        lambda rows: jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest"), pairs
+    )
+
+
+def _flatten(vector: Vector, dtype: jnp.dtype) -> Array:
+    return ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(dtype), vector))[0]
+
+
+def _unflatten(flat: Array, model: Vector) -> Vector:
+    _, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(flat.dtype), model))
+    return vectors.cast_like(unravel(flat), model)

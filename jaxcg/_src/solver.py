@@ -1,0 +1,85 @@
+"""`Solver`: init, step and run, for those who own the loop."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxcg._src import loop, variables
+from jaxcg._src.compile_cache import call_compiled
+from jaxcg._src.iteration import Iteration, State
+from jaxcg._src.method import Method, as_method
+from jaxcg._src.objective import Jac, Problem
+from jaxcg._src.stopping import pack_limits
+from jaxcg._src.vectors import Vector
+
+
+class Setup(NamedTuple):
+    """The options that every entry point shares."""
+
+    problem: Problem
+    method: Method | str | None
+    limits: Array
+
+    def prepare(self, x: Vector, fixed: Any, args: tuple[Any, ...]) -> tuple[Iteration, Vector]:
+        """Trace the objective. Returns the iteration, and `x` in the form that it takes."""
+        method = as_method(self.method)
+        objective, x = self.problem.trace(variables.as_arrays(x), fixed, args)
+        return Iteration.create(objective, method, self.limits), x
+
+
+class Solver:
+    """A minimiser to advance yourself. The options are those of `minimize`.
+
+    Pass the same `args` to every call: the state holds the value and gradient under them.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> solver = jaxcg.Solver(lambda x, c: jnp.sum((x - c) ** 4))
+        >>> state = solver.init(jnp.zeros(3), 2.0)
+        >>> state = solver.step(state, 2.0)
+        >>> int(state.nit)
+        1
+        >>> jaxcg.Status(int(solver.run(state, 2.0).status))
+        <Status.SUCCESS: 0>
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        *,
+        method: Method | str | None = None,
+        tol: float | None = None,
+        rtol: float = 0.0,
+        maxiter: int | None = 10_000,
+        maxfev: int | None = None,
+        jac: Jac = None,
+        has_aux: bool = False,
+    ) -> None:
+        problem = Problem(fun, jac, has_aux)
+        problem.check()
+        self._setup = Setup(problem, as_method(method), pack_limits(tol, rtol, maxiter, maxfev))
+
+    def init(self, x0: Any, *args: Any) -> State:
+        """Evaluate the start."""
+        return call_compiled(_init, self._setup, *variables.split(x0), args)
+
+    def step(self, state: State, *args: Any) -> State:
+        """Take one accepted iteration. A finished state comes back as it is."""
+        return call_compiled(_advance, loop.step, self._setup, state, args)
+
+    def run(self, state: State, *args: Any) -> State:
+        """Iterate until the solve ends."""
+        return call_compiled(_advance, loop.run, self._setup, state, args)
+
+
+def _init(setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...]) -> State:
+    iteration, x = setup.prepare(x, fixed, args)
+    return iteration.commit(*iteration.attempt(iteration.blank(x, fixed)))
+
+
+def _advance(
+    advance: Callable[[Iteration, State], State], setup: Setup, state: State, args: tuple[Any, ...]
+) -> State:
+    iteration, _ = setup.prepare(state.variables, state.fixed, args)
+    return advance(iteration, iteration.resume(state))

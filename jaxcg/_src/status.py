@@ -1,0 +1,57 @@
+"""Why a solve stopped, and what to do about it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. `Result.message` gives the numbers and the advice."""
+
+    RUNNING = -1
+    SUCCESS = 0
+    MAXITER = 1
+    MAXFEV = 2
+    LINE_SEARCH_FAILED = 3
+    PRECISION_LIMIT = 4
+    UNBOUNDED = 5
+    NONFINITE_START = 6
+    NONFINITE = 7
+    STOPPED = 8
+
+
+_GAP = "|g| = {norm:.3g} is above the tolerance {tol:.3g}"
+
+MESSAGES = {
+    Status.RUNNING: "Still running after {nit} iterations: " + _GAP + ".",
+    Status.SUCCESS: "Converged: |g| = {norm:.3g} is within the tolerance {tol:.3g}.",
+    Status.MAXITER: (
+        "Reached maxiter after {nit} iterations: " + _GAP + ". Raise maxiter, or rescale the "
+        "variables or add a preconditioner."
+    ),
+    Status.MAXFEV: (
+        "Reached maxfev after {nfev} evaluations: " + _GAP + ". Raise maxfev, or loosen tol."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "The line search found no acceptable step at f = {fun:.6g}: " + _GAP + ". Check the "
+        "gradient (jax.test_util.check_grads) and that f is smooth here. If both are right, "
+        "{dtype} precision has run out: {remedy}."
+    ),
+    Status.PRECISION_LIMIT: (
+        "Progress ended at the precision of {dtype}: " + _GAP + ". To get a success, {remedy}."
+    ),
+    Status.UNBOUNDED: (
+        "f looks unbounded below: it fell to {fun:.3g} and was still falling. Check its sign, or "
+        "add a penalty that bounds it."
+    ),
+    Status.NONFINITE_START: (
+        "The start x0, or f or the gradient's norm there, is not finite (f = {fun:.6g}, "
+        "|g| = {norm:.3g}). Choose an x0 inside the domain of f, or scale f down if it overflows."
+    ),
+    Status.NONFINITE: (
+        "Every way on from f = {fun:.6g} met a NaN or an infinity: " + _GAP + ". The minimum may "
+        "lie on the edge of the domain of f: change variables so that every x is allowed."
+    ),
+    Status.STOPPED: (
+        "Stopped by the callback or an interrupt after {nit} iterations: " + _GAP + ". "
+        "Start again from result.x to go on."
+    ),
+}

@@ -1,0 +1,128 @@
+"""When a solve ends: the user's limits, and the signs that progress is over."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._src.line_search import Verdict
+from jaxcg._src.status import Status
+
+UNLIMITED = 2**31 - 1
+# Iterations without a better value or gradient before giving up, plus half of those so far.
+PATIENCE = 20
+FAILURES = 2
+
+
+class Limits(NamedTuple):
+    """The stopping options. They are traced, so that changing one compiles nothing."""
+
+    tol: Array
+    rtol: Array
+    maxiter: Array
+    maxfev: Array
+
+
+class Progress(NamedTuple):
+    """How far a solve has come."""
+
+    start_value: Array
+    start_norm: Array
+    norm: Array
+    """The norm of the current gradient."""
+    record_value: Array
+    record_norm: Array
+    record_nit: Array
+    """The last iteration that set either record."""
+    failures: Array
+    """Failed searches in a row."""
+
+
+def pack_limits(tol: Any, rtol: Any, maxiter: Any, maxfev: Any) -> Any:
+    """Check the options and gather them in one array, which is quicker to pass than four."""
+    options = {"tol": tol, "rtol": rtol, "maxiter": maxiter, "maxfev": maxfev}
+    for name, value in options.items():
+        if isinstance(value, jax.core.Tracer) or (value is None and name != "rtol"):
+            continue
+        least = 1 if name == "maxfev" else 0
+        if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
+            raise TypeError(f"{name} must be a number, got {value!r}.")
+        if not value >= least:
+            raise ValueError(f"{name} must be at least {least}, got {value}.")
+    counts = [math.inf if count is None else count for count in (maxiter, maxfev)]
+    values = [math.nan if tol is None else tol, rtol, *counts]
+    if any(isinstance(value, jax.core.Tracer) for value in values):
+        return jnp.stack([jnp.asarray(value, float) for value in values])
+    return np.array(values, float)
+
+
+def unpack_limits(packed: Array, epsilon: float, dtype: Any) -> Limits:
+    tol, rtol = packed[:2].astype(dtype)
+    default = 1e-6 if epsilon < 1e-15 else math.sqrt(epsilon)
+    counts = jnp.where(packed[2:] < float(UNLIMITED), packed[2:].astype(jnp.int32), UNLIMITED)
+    return Limits(jnp.where(jnp.isnan(tol), default, tol), rtol, counts[0], counts[1])
+
+
+def threshold(limits: Limits, progress: Progress) -> Array:
+    """The gradient norm that counts as success."""
+    return jnp.fmax(limits.tol, limits.rtol * progress.start_norm)
+
+
+def start(value: Array, norm: Array) -> Progress:
+    return Progress(value, norm, norm, value, norm, jnp.int32(0), jnp.int32(0))
+
+
+def record(
+    progress: Progress, value: Array, norm: Array, nit: Array, verdict: Array, epsilon: float
+) -> Progress:
+    """Note the end of a search."""
+    is_lower = value < progress.record_value - epsilon * jnp.abs(progress.record_value)
+    return progress._replace(
+        norm=norm,
+        record_value=jnp.where(is_lower, value, progress.record_value),
+        record_norm=jnp.minimum(norm, progress.record_norm),
+        record_nit=jnp.where(is_lower | (norm < progress.record_norm), nit, progress.record_nit),
+        failures=jnp.where(verdict == Verdict.FOUND.value, 0, progress.failures + 1),
+    )
+
+
+def obstacle(
+    progress: Progress, nit: Array, verdict: Array, epsilon: float, *, retry: bool, impatient: bool
+) -> Array:
+    """The status if the solve cannot go on, else RUNNING."""
+    is_stuck = progress.failures >= (FAILURES if retry else 1)
+    # A wrong gradient or a kink stops a solve long before its gradient has shrunk this far.
+    is_polished = progress.record_norm <= epsilon ** (1 / 3) * progress.start_norm
+    is_idle = impatient & (nit - progress.record_nit > PATIENCE + progress.record_nit // 2)
+    return _first(
+        (verdict == Verdict.UNBOUNDED.value, Status.UNBOUNDED),
+        (is_stuck & (verdict == Verdict.NOT_FINITE.value), Status.NONFINITE),
+        (is_idle | (is_stuck & is_polished), Status.PRECISION_LIMIT),
+        (is_stuck, Status.LINE_SEARCH_FAILED),
+        otherwise=jnp.int32(Status.RUNNING.value),
+    )
+
+
+def judge(
+    limits: Limits, progress: Progress, nit: Array, nfev: Array, width: int, obstacle: Array
+) -> Array:
+    """The status: success outranks an obstacle, and an obstacle outranks a limit."""
+    is_free = obstacle == Status.RUNNING.value
+    return _first(
+        (~(jnp.isfinite(progress.start_value) & jnp.isfinite(progress.start_norm)),
+         Status.NONFINITE_START),
+        (progress.norm <= threshold(limits, progress), Status.SUCCESS),
+        (is_free & (nit >= limits.maxiter), Status.MAXITER),
+        (is_free & (nfev > limits.maxfev - width), Status.MAXFEV),
+        otherwise=obstacle,
+    )  # fmt: skip
+
+
+def _first(*cases: tuple[Array, Status], otherwise: Array) -> Array:
+    for condition, status in reversed(cases):
+        otherwise = jnp.where(condition, status.value, otherwise)
+    return otherwise

@@ -1,0 +1,123 @@
+"""Linear algebra on pytrees, leaf by leaf, so that sharded leaves stay where they are."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Vector = Any
+"""A pytree of real or complex arrays."""
+
+
+def size(vector: Vector) -> int:
+    """The number of real unknowns."""
+    return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(vector))
+
+
+def epsilon(tree: Any) -> float:
+    """The machine epsilon of the coarsest leaf."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
+
+
+def scalar_dtype(tree: Any) -> Any:
+    """The dtype for inner products: float64 if any leaf is that fine, else float32."""
+    finest = max(jnp.finfo(leaf.dtype).bits for leaf in jax.tree.leaves(tree))
+    return jnp.float64 if finest == 64 else jnp.float32
+
+
+def widen(vector: Vector) -> Vector:
+    """Half-precision leaves in float32: they can hold a point, but not the sums that find it."""
+    return jax.tree.map(lambda v: v.astype(jnp.float32) if v.dtype.itemsize < 4 else v, vector)
+
+
+def cast_like(vector: Vector, model: Vector) -> Vector:
+    return jax.tree.map(lambda v, m: v.astype(m.dtype), vector, model)
+
+
+def conjugate(vector: Vector) -> Vector:
+    return jax.tree.map(lambda v: v.conj() if jnp.iscomplexobj(v) else v, vector)
+
+
+def scale(factor: Array, vector: Vector) -> Vector:
+    return jax.tree.map(lambda v: factor.astype(v.dtype) * v, vector)
+
+
+def subtract(left: Vector, right: Vector) -> Vector:
+    return jax.tree.map(jnp.subtract, left, right)
+
+
+def move(point: Vector, step: Array, direction: Vector) -> Vector:
+    """point + step * direction, in the dtypes of `point`."""
+    return cast_like(jax.tree.map(jnp.add, widen(point), scale(step, direction)), point)
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(
+        lambda a, b: a if a is b else lax.select(condition, a, b), if_true, if_false
+    )
+
+
+def total(parts: list[Array], like: Array) -> Array:
+    """Add up the leaves' partial sums, in the dtype of the scalar `like`.
+
+    Inside `shard_map`, a part that varies over a mesh axis where `like` does not covers one
+    shard only, so it is summed over that axis too.
+    """
+
+    def whole(part: Array) -> Array:
+        axes = varying_axes(part) - varying_axes(like)
+        return (lax.psum(part, tuple(axes)) if axes else part).real.astype(like.dtype)
+
+    return functools.reduce(jnp.add, map(whole, parts))
+
+
+def dot(left: Vector, right: Vector, like: Array) -> Array:
+    """The real inner product, as a scalar of the same type as `like`."""
+    products = jax.tree.map(jnp.multiply, conjugate(widen(left)), widen(right))
+    return total([jnp.sum(product) for product in jax.tree.leaves(products)], like)
+
+
+def all_finite(vector: Vector, like: Array) -> Array:
+    zeros = [jnp.sum(jnp.where(jnp.isfinite(v), 0, 1)) for v in jax.tree.leaves(vector)]
+    return total(zeros, like) == 0
+
+
+def varying_axes(array: Any) -> frozenset[Any]:
+    """The `shard_map` axes over which `array` differs between devices."""
+    return jax.typeof(array).manual_axis_type.varying
+
+
+def vary(tree: Any, axes: frozenset[Any]) -> Any:
+    """Mark every leaf as varying over `axes`: a loop's carry may not change its type."""
+
+    def cast(leaf: Array) -> Array:
+        missing = axes - varying_axes(leaf)
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def zeros_of(kind: Any) -> Array:
+    """Zeros with the shape, dtype and sharding of an abstract value."""
+    sharding = kind.sharding if any(kind.sharding.spec) else None
+    zeros = jnp.zeros(kind.shape, kind.dtype, out_sharding=sharding)
+    return vary(zeros, kind.manual_axis_type.varying)
+
+
+def is_split(vector: Vector, like: Array) -> bool:
+    """Whether a leaf's type says that it is spread over devices."""
+    return any(
+        any(jax.typeof(leaf).sharding.spec) or varying_axes(leaf) - varying_axes(like)
+        for leaf in jax.tree.leaves(vector)
+    )
+
+
+def check_alike(vector: Vector, model: Vector, source: str) -> None:
+    """Raise unless the user's function `source` returned something shaped like `model`."""
+    got, wanted = (jax.tree.map(lambda v: str(jnp.shape(v)), tree) for tree in (vector, model))
+    if jax.tree.flatten(got) != jax.tree.flatten(wanted):
+        raise TypeError(
+            f"{source} must return the structure and shapes of x0, {wanted}, but returned {got}."
+        )
