@@ -1,0 +1,39 @@
+"""Markdown tables, and putting them between a page's `<!-- name -->` and `<!-- /name -->`."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+
+
+def table(header: Sequence[object], rows: Sequence[Sequence[object]]) -> str:
+    """Padded, so that it also reads well in a terminal."""
+    if not rows:
+        return "Not measured."
+    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
+
+
+def duration(seconds: float) -> str:
+    unit, scale = (
+        ("s", 1) if seconds >= 0.9995 else ("ms", 1e3) if seconds >= 9.995e-4 else ("µs", 1e6)
+    )
+    return f"{seconds * scale:.3g} {unit}"
+
+
+def fill(docs: Path, blocks: Mapping[str, str]) -> None:
+    """Rewrite each marked block that `blocks` names, on whichever page in `docs` has it."""
+
+    def replace(match: re.Match[str]) -> str:
+        name = match[1]
+        return f"<!-- {name} -->\n{blocks[name]}\n<!-- /{name} -->" if name in blocks else match[0]
+
+    for page in docs.glob("*.md"):
+        old = page.read_text(encoding="utf-8")
+        new = re.sub(r"<!-- ([\w-]+) -->.*?<!-- /\1 -->", replace, old, flags=re.DOTALL)
+        if new != old:
+            page.write_text(new, encoding="utf-8")

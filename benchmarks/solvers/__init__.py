@@ -1,0 +1,54 @@
+"""Every solver in the benchmarks, by name. A solver's library is imported when it is built."""
+
+import functools
+from collections.abc import Callable
+
+from benchmarks.solvers import host_peers, jax_peers
+from benchmarks.solvers.base import Compiled, Outcome, Prepared, Run, Solver, Stop, verify
+
+__all__ = ["Compiled", "Outcome", "Prepared", "Run", "Solver", "Stop", "build", "label", "verify"]
+
+_PEERS: dict[str, Callable[[], Solver]] = {
+    "cg_descent-11": lambda: host_peers.cg_descent(memory=11),
+    "cg_descent-0": lambda: host_peers.cg_descent(memory=0),
+    "scipy-lbfgsb": lambda: host_peers.scipy_minimize("L-BFGS-B"),
+    "scipy-cg": lambda: host_peers.scipy_minimize("CG"),
+    "optax-lbfgs": jax_peers.optax_lbfgs,
+    "optimistix-lbfgs": lambda: jax_peers.optimistix("LBFGS"),
+    "optimistix-cg": lambda: jax_peers.optimistix("NonlinearCG"),
+    # Two of JAXopt's defaults cost it calls. L-BFGS should try the unit step first, and a step
+    # capped at 1 takes its CG thousands of iterations on a flat objective.
+    "jaxopt-lbfgs": lambda: jax_peers.jaxopt("LBFGS", linesearch_init="max"),
+    "jaxopt-cg": lambda: jax_peers.jaxopt("NonlinearCG", max_stepsize=1e3),
+}
+PEERS = list(_PEERS)
+JAX_PEERS = [name for name in PEERS if name.startswith(("optax", "optimistix", "jaxopt"))]
+
+_LABELS = {
+    "jaxcg": "jaxcg",
+    "jaxcg-0": "jaxcg, memory 0",
+    "cg_descent-11": "CG_DESCENT, memory 11",
+    "cg_descent-0": "CG_DESCENT, memory 0",
+    "scipy-lbfgsb": "SciPy L-BFGS-B",
+    "scipy-cg": "SciPy CG",
+    "optax-lbfgs": "optax.lbfgs",
+    "optimistix-lbfgs": "Optimistix LBFGS",
+    "optimistix-cg": "Optimistix NonlinearCG",
+    "jaxopt-lbfgs": "JAXopt LBFGS",
+    "jaxopt-cg": "JAXopt NonlinearCG",
+    "steepest": "steepest descent",
+    "hybrid": "corrected hybrid",
+}
+
+
+def label(name: str) -> str:
+    return _LABELS.get(name, name)
+
+
+@functools.cache
+def build(name: str) -> Solver:
+    if name in _PEERS:
+        return _PEERS[name]()
+    from benchmarks.solvers import ours
+
+    return ours.build(name)

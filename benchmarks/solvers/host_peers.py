@@ -1,0 +1,144 @@
+"""SciPy and CG_DESCENT, which run on the host and call the jitted objective."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+
+from benchmarks.solvers.base import (
+    Args,
+    Counts,
+    Objective,
+    Outcome,
+    Prepared,
+    Stop,
+    jitted_value_and_grad,
+)
+
+
+@functools.lru_cache(maxsize=2)
+def jitted_value(fun: Objective) -> Callable[..., jax.Array]:
+    return jax.jit(fun)
+
+
+class Counted:
+    """The objective for one solve. It counts its calls and applies the shared stopping test."""
+
+    def __init__(self, fun: Objective, dtype: Any, args: Args, stop: Stop, max_calls: int) -> None:
+        self._value, self._both = jitted_value(fun), jitted_value_and_grad(fun)
+        self._dtype, self._args, self._max_calls = dtype, args, max_calls
+        self.stop = stop
+        self.calls = self.value_calls = 0
+        self.last: tuple[float, np.ndarray] = (math.inf, np.array([math.inf]))
+
+    def value(self, x: np.ndarray) -> float:
+        self.calls += 1
+        self.value_calls += 1
+        return float(np.asarray(self._value(x.astype(self._dtype, copy=False), *self._args)))
+
+    def value_and_grad(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        self.calls += 1
+        value, grad = self._both(x.astype(self._dtype, copy=False), *self._args)
+        self.last = float(np.asarray(value)), np.asarray(grad, np.float64)
+        return self.last
+
+    def reached(self, value: float, grad: np.ndarray) -> bool:
+        return self.stop.reached(value, math.sqrt(grad @ grad))
+
+    def finished(self, value: float, grad: np.ndarray) -> bool:
+        return self.reached(value, grad) or self.calls >= self._max_calls
+
+    def max_norm_tol(self, n: int) -> float:
+        """A max-norm this small implies our test, so a solver's own test never stops it early."""
+        return self.stop.tol / math.sqrt(n)
+
+
+@dataclasses.dataclass(frozen=True)
+class Hosted:
+    """A solver driven from Python: `solve(objective, x0)` gives x, nit, success and a status."""
+
+    solve: Callable[[Counted, np.ndarray], tuple[np.ndarray, int, bool, int]]
+    takes_values: bool = False
+
+    def describe(self, code: int) -> str:
+        return f"status {code}"
+
+    def prepare(self, fun: Objective, x0: jax.Array, args: Args, stop: Stop) -> Prepared:
+        start = np.asarray(x0, np.float64)
+        warm = Counted(fun, x0.dtype, args, stop, 0)
+        warm.value_and_grad(start)
+        if self.takes_values:
+            warm.value(start)
+
+        def run(max_calls: int) -> Outcome:
+            objective = Counted(fun, x0.dtype, args, stop, max_calls)
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                x, nit, claimed, code = self.solve(objective, start.copy())
+            counts = Counts(nit, objective.calls, objective.value_calls, claimed, code)
+            return Outcome(x.astype(x0.dtype, copy=False), counts)
+
+        return lambda max_calls: functools.partial(run, max_calls)
+
+
+def scipy_minimize(method: str) -> Hosted:
+    """CG or L-BFGS-B (10 pairs), with no test on `f` and no limit of their own on calls."""
+
+    def solve(objective: Counted, x0: np.ndarray) -> tuple[np.ndarray, int, bool, int]:
+        def callback(intermediate_result: Any) -> None:
+            # Both searches end on the point that they accept.
+            if objective.finished(*objective.last):
+                raise StopIteration
+
+        if method == "CG":
+            options = {"gtol": objective.stop.tol, "norm": 2}
+        else:
+            options = {"gtol": objective.max_norm_tol(x0.size), "ftol": 0.0, "maxfun": 2**31 - 1}
+        result = scipy.optimize.minimize(
+            objective.value_and_grad,
+            x0,
+            jac=True,
+            method=method,
+            callback=callback,
+            options={"maxiter": objective.stop.maxiter, **options},
+        )
+        # L-BFGS-B also reports success when f stops falling, which is not a claim about |g|.
+        return result.x, result.nit, objective.reached(result.fun, result.jac), result.status
+
+    return Hosted(solve)
+
+
+def cg_descent(memory: int) -> Hosted:
+    """CG_DESCENT 6.8 with its default parameters, free to ask for the value alone."""
+    import pycgdescent
+
+    def solve(objective: Counted, x0: np.ndarray) -> tuple[np.ndarray, int, bool, int]:
+        def value_and_grad(out: np.ndarray, x: np.ndarray) -> float:
+            value, out[:] = objective.value_and_grad(x)
+            return value
+
+        def grad(out: np.ndarray, x: np.ndarray) -> None:
+            value_and_grad(out, x)
+
+        def go_on(info: Any) -> int:
+            # Its own `maxit` allows one iteration more.
+            return int(info.it < objective.stop.maxiter and not objective.finished(*objective.last))
+
+        result = pycgdescent.minimize(
+            objective.value,
+            x0,
+            jac=grad,
+            funjac=value_and_grad,
+            tol=objective.max_norm_tol(x0.size),
+            options={"memory": memory},
+            callback=go_on,
+        )
+        claimed = result.status == 0 or objective.reached(*objective.last)
+        return result.x, result.nit, claimed, result.status
+
+    return Hosted(solve, takes_values=True)

@@ -1,0 +1,68 @@
+"""jaxcg's default, the paper's methods and the ablations, in the benchmarks' shape."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import jaxcg
+from benchmarks.solvers.base import Args, Compiled, Counts, Objective, Outcome, Stop, pack
+
+
+def outcome(result: jaxcg.Result) -> Outcome:
+    return pack(result.x, Counts(result.nit, result.nfev, 0, result.success, result.status))
+
+
+def describe(code: int) -> str:
+    return jaxcg.Status(code).name.lower()
+
+
+def solver(method: jaxcg.Method) -> Compiled:
+    def solve(fun: Objective, x0: jax.Array, args: Args, stop: Stop, max_calls: Any) -> Outcome:
+        options = {"method": method, "tol": stop.tol, "maxiter": stop.maxiter, "maxfev": max_calls}
+        if stop.target is None:
+            return outcome(jaxcg.minimize(fun, x0, args, **options))
+
+        # minimize has no test on f, so own the loop as a user with a target would.
+        stepper = jaxcg.Solver(fun, **options)
+        last = jax.lax.while_loop(
+            lambda state: (state.status == jaxcg.Status.RUNNING) & (state.fun > stop.target),
+            lambda state: stepper.step(state, *args),
+            stepper.init(x0, *args),
+        )
+        claimed = stop.reached(last.fun, jnp.linalg.norm(last.jac))
+        return pack(last.x, Counts(last.nit, last.nfev, 0, claimed, last.status))
+
+    return Compiled(solve, describe)
+
+
+def steepest(products: Any) -> jax.Array:
+    return 0 * products.old_slope
+
+
+def paper_method(name: str) -> jaxcg.Method:
+    """A rule under the paper's search; the suffix `-scaled` changes the first trial step."""
+    rule, _, first_step = name.partition("-")
+    if rule in ("steepest", "hybrid"):
+        method = replace(jaxcg.published("M4"), beta=steepest if rule == "steepest" else rule)
+    else:
+        method = jaxcg.published(rule)
+    return replace(method, line_search=replace(method.line_search, first_step=first_step or "unit"))
+
+
+VARIATIONS: dict[str, Callable[[], jaxcg.Method]] = {
+    "jaxcg": lambda: jaxcg.Method(),
+    "jaxcg-0": lambda: jaxcg.Method(memory=0),
+    "jaxcg-10": lambda: jaxcg.Method(memory=10),
+    "printed-sign": lambda: jaxcg.Method(beta=jaxcg.published("M4").beta),
+    "printed-sign-0": lambda: jaxcg.Method(beta=jaxcg.published("M4").beta, memory=0),
+    "paper-search": lambda: jaxcg.Method(line_search=jaxcg.published("M4").line_search),
+    "no-restart-0": lambda: jaxcg.Method(restart=False, memory=0),
+    "no-beta": lambda: jaxcg.Method(beta=steepest),
+}
+
+
+def build(name: str) -> Compiled:
+    return solver(VARIATIONS[name]() if name in VARIATIONS else paper_method(name))
