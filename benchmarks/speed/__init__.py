@@ -1,0 +1,1 @@
+"""Time to a verified solution, beside every peer: `python -m benchmarks.speed`."""
