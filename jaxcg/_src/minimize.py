@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxcg._src import loop, variables
+from jaxcg._src import implicit, monitor, variables
 from jaxcg._src.compile_cache import call_compiled
 from jaxcg._src.method import Method
+from jaxcg._src.monitor import Callback, Paused
 from jaxcg._src.objective import Jac, Problem
 from jaxcg._src.result import Result
 from jaxcg._src.solver import Setup
@@ -25,11 +26,17 @@ def minimize(
     maxfev: int | None = None,
     jac: Jac = None,
     has_aux: bool = False,
+    callback: Callback | None = None,
+    history: int = 0,
+    progress: bool = False,
 ) -> Result:
     """Minimise `fun(x, *args)` from `x0` by nonlinear conjugate gradients.
 
     It works inside `jit`, `vmap`, `scan` and `shard_map`. Outside them it compiles once for each
     function, so as under `jit`, pass data that changes in `args`.
+
+    The result's `x`, `fun`, `jac` and `aux` can be differentiated in `args` and in whatever `fun`
+    closes over. A derivative that cannot be had, as when the solve failed, is NaN.
 
     Args:
         fun: A function that JAX can trace, with a real scalar value.
@@ -44,6 +51,10 @@ def minimize(
         jac: None for reverse mode, "forward", True if `fun` returns `(value, grad)`, or a function
             `jac(x, *args)`.
         has_aux: Whether `fun` gives `(value, aux)` in place of its value.
+        callback: A Python function, called after each accepted step with an object that has `x`,
+            `fun`, `jac`, `aux`, `nit` and `nfev`. To stop, return True or raise `StopIteration`.
+        history: How many iterates to record in `result.history`, counting the start.
+        progress: Show a tqdm bar. Outside `jit`, Ctrl-C then returns the best point so far.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
@@ -53,10 +64,35 @@ def minimize(
     """
     setup = Setup(Problem(fun, jac, has_aux), method, pack_limits(tol, rtol, maxiter, maxfev))
     x, fixed = variables.split(x0)
-    result = call_compiled(_solve, setup, x, fixed, args if type(args) is tuple else (args,))
+    operands = (setup, x, fixed, args if type(args) is tuple else (args,))
+    if callback is None and progress is False and type(history) is int and history == 0:
+        result = call_compiled(_solve, *operands)
+    else:
+        monitor.check(history, callback, progress)
+        history, progress = int(history), bool(progress)
+        if (callback is not None or progress) and monitor.is_eager():
+            paused = call_compiled(_pause, *operands, history)
+            result = monitor.drive(paused, callback, progress, fixed)
+        else:
+            result = call_compiled(_solve, *operands, history, monitor.opaque(callback), progress)
     return result if fixed is None else result._replace(x=variables.merge(result.x, fixed))
 
 
-def _solve(setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...]) -> Result:
+def _solve(
+    setup: Setup,
+    x: Vector,
+    fixed: Any,
+    args: tuple[Any, ...],
+    history: int = 0,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Result:
     iteration, x = setup.prepare(x, fixed, args)
-    return iteration.result(loop.run(iteration, iteration.blank(x)))
+    result = monitor.solve(
+        iteration, x, history=history, callback=callback, progress=progress, fixed=fixed
+    )
+    return implicit.attach(iteration.objective, result, x)
+
+
+def _pause(setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...], history: int) -> Paused:
+    return monitor.pause(*setup.prepare(x, fixed, args), history)

@@ -1,0 +1,78 @@
+"""`History`: a row of numbers for each iterate, and the loop that fills it in."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._src import loop, vectors
+from jaxcg._src.iteration import Iteration, State, is_running
+from jaxcg._src.kernel import as_one_kernel
+
+
+class History(NamedTuple):
+    """The first `history` iterates. Row 0 is the start, and row k follows k accepted steps.
+
+    Rows after `nit` hold NaN, and 0 in `nfev`.
+
+    Attributes:
+        fun: The value.
+        grad_norm: The gradient's 2-norm.
+        step: The multiple of the direction that led here; 0 at the start.
+        beta: The beta of the direction that leads on from here; 0 at a restart.
+        nfev: The evaluations made so far.
+    """
+
+    fun: Array
+    grad_norm: Array
+    step: Array
+    beta: Array
+    nfev: Array
+
+
+def check_length(length: Any) -> None:
+    if not isinstance(length, numbers.Integral) or isinstance(length, bool):
+        raise TypeError(
+            "history must be the number of rows to keep, such as history=1000, and static under "
+            f"jit, got {length!r}."
+        )
+    if int(length) < 0:
+        raise ValueError(f"history must be at least 0, got {length}.")
+
+
+def blank(state: State, length: int) -> History | None:
+    """No rows yet, or None if there are to be none."""
+    if not length:
+        return None
+    unused = jnp.full(length, jnp.nan, state.step.dtype)
+    rows = History(unused, unused, unused, unused, jnp.zeros(length, state.nfev.dtype))
+    return vectors.vary(rows, vectors.varying_axes(state.step))
+
+
+def run(iteration: Iteration, state: State, rows: History | None) -> tuple[State, History | None]:
+    """`loop.run`, which also fills in `rows`."""
+    if rows is None:
+        return loop.run(iteration, state), None
+    state, rows = lax.platform_dependent(
+        iteration, state, rows, cpu=lambda *operands: as_one_kernel(_run, *operands), default=_run
+    )
+    return iteration.finish(state), rows
+
+
+def _run(iteration: Iteration, state: State, rows: History) -> tuple[State, History]:
+    def trip(carry: tuple[State, History]) -> tuple[State, History]:
+        old, rows = carry
+        new = loop.trip(iteration, old)
+        is_due = ((new.nit > old.nit) | (old.nfev == 0)) & (new.nit < len(rows.fun))
+
+        def write(column: Array, value: Array) -> Array:
+            present = lax.dynamic_index_in_dim(column, new.nit, keepdims=False)
+            value = jnp.where(is_due, value.astype(column.dtype), present)
+            return lax.dynamic_update_index_in_dim(column, value, new.nit, 0)
+
+        row = History(new.fun, new.progress.norm, new.step, new.direction.beta, new.nfev)
+        return new, jax.tree.map(write, rows, row)
+
+    return lax.while_loop(lambda carry: is_running(carry[0]), trip, (state, rows))

@@ -1,0 +1,226 @@
+"""Solve while someone watches: the loop pauses between searches for a callback or a bar."""
+
+import dataclasses
+import types
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.experimental import io_callback
+from jax.extend.core import get_opaque_trace_state
+
+from jaxcg._src import history as histories
+from jaxcg._src.compile_cache import call_compiled
+from jaxcg._src.history import History
+from jaxcg._src.implicit import detach
+from jaxcg._src.iteration import Iteration, State, is_running
+from jaxcg._src.progress import Meter, Reading, require_tqdm
+from jaxcg._src.progress import progress_bar as progress_bar
+from jaxcg._src.result import Result
+from jaxcg._src.status import Status
+from jaxcg._src.variables import merge
+from jaxcg._src.vectors import Vector
+
+
+class Iterate(NamedTuple):
+    """What a callback is given after an accepted step. The fields are as in `Result`."""
+
+    x: Any
+    fun: Any
+    jac: Any
+    aux: Any
+    nit: Any
+    nfev: Any
+
+
+Callback = Callable[[Iterate], Any]
+
+
+def check(history: Any, callback: Any, progress: Any) -> None:
+    """Raise unless these are valid values of the options."""
+    histories.check_length(history)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function callback(iterate), got {callback!r}.")
+    if not isinstance(progress, bool | np.bool_):
+        raise TypeError(f"progress must be True or False, got {progress!r}.")
+    if progress:
+        require_tqdm()
+
+
+def is_eager() -> bool:
+    """Whether the caller is outside `jit`, `vmap`, `grad` and every other transformation."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current == get_opaque_trace_state()
+
+
+def opaque(callback: Callback | None) -> Callback | None:
+    """A plain function, which `call_compiled` neither takes apart nor fingerprints."""
+    if callback is None or isinstance(callback, types.FunctionType):
+        return callback
+    return lambda iterate: callback(iterate)
+
+
+def solve(
+    iteration: Iteration,
+    x: Vector,
+    *,
+    history: int = 0,
+    callback: Callback | None = None,
+    progress: bool = False,
+    fixed: Any = None,
+) -> Result:
+    """The traceable solve of one problem. It has no derivatives until `implicit.attach`.
+
+    `fixed` completes the `x` that the callback sees, but not that of the result.
+    """
+    iteration, x = detach((iteration, x))
+    state = iteration.blank(x)
+    rows = histories.blank(state, history)
+    if callback is None and not progress:
+        return _result(iteration, *histories.run(iteration, state, rows))
+    meter = Meter()
+
+    def notify(is_new: Array, iterate: Iterate, fixed: Any) -> np.bool_:
+        # NumPy arrays, since JAX operations inside a running program can deadlock.
+        iterate, fixed = jax.device_get((iterate, fixed))
+        assert callback is not None
+        return np.bool_(bool(is_new) and _asks_to_stop(callback, iterate, fixed))
+
+    def show(reading: Reading) -> np.int32:
+        return np.int32(meter.show(jax.device_get(reading)))
+
+    def stretch(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        old, rows, count = carry
+        new, rows = _advance(iteration, old, rows, count if callback is None else jnp.int32(1))
+        if callback is not None:
+            flag = jax.ShapeDtypeStruct((), bool)
+            stop = io_callback(notify, flag, new.nit > old.nit, _iterate(new), fixed)
+            new = new._replace(status=_stopped(new.status, stop))
+        if progress:
+            reading = jax.tree.map(_batch_max, _reading(iteration, new))
+            count = io_callback(show, jax.ShapeDtypeStruct((), np.int32), reading)
+        return new, rows, count
+
+    state, rows, _ = lax.while_loop(
+        lambda carry: _batch_max(is_running(carry[0])), stretch, (state, rows, jnp.int32(1))
+    )
+    return _result(iteration, state, rows)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Constants:
+    """The leaves of an `Iteration` that are not traced.
+
+    Passed as operands they would be compiled differently, and so round differently.
+    """
+
+    structure: Any
+    leaves: dict[int, Any]
+
+
+class Paused(NamedTuple):
+    """A solve between two compiled stretches."""
+
+    constants: _Constants
+    operands: list[Array | None]
+    state: State
+    rows: History | None
+
+
+def pause(iteration: Iteration, x: Vector, history: int) -> Paused:
+    """A solve before its first evaluation, in a form that `jit` can return for `drive`."""
+    leaves, structure = jax.tree.flatten(iteration)
+    known = {i: leaf for i, leaf in enumerate(leaves) if not isinstance(leaf, jax.core.Tracer)}
+    operands = [None if i in known else leaf for i, leaf in enumerate(leaves)]
+    state = iteration.blank(x)
+    return Paused(_Constants(structure, known), operands, state, histories.blank(state, history))
+
+
+def drive(paused: Paused, callback: Callback | None, progress: bool, fixed: Any) -> Result:
+    """Run a solve from the host, where exceptions and Ctrl-C work as they do in Python."""
+    meter, result, count, seen = Meter(), None, 1, 0
+    try:
+        while True:
+            state, rows, result, reading = call_compiled(_stretch, paused, np.int32(count))
+            paused, reading = paused._replace(state=state, rows=rows), jax.device_get(reading)
+            if callback is not None and reading.nit > seen:
+                seen = reading.nit
+                if _asks_to_stop(callback, _iterate(result), fixed):
+                    reading = reading._replace(running=False)
+            if progress:
+                suggested = meter.show(reading)
+                count = suggested if callback is None else 1
+            if not reading.running:
+                break
+    except KeyboardInterrupt:
+        if not progress or result is None:
+            raise
+    finally:
+        meter.close()
+    if int(result.status) == Status.RUNNING:
+        result = result._replace(status=jnp.full_like(result.status, Status.STOPPED.value))
+    return result
+
+
+def _stretch(paused: Paused, count: Array) -> tuple[State, History | None, Result, Reading]:
+    constants, operands, state, rows = paused
+    leaves = [constants.leaves.get(i, leaf) for i, leaf in enumerate(operands)]
+    iteration = constants.structure.unflatten(leaves)
+    state, rows = _advance(iteration, state, rows, count)
+    return state, rows, _result(iteration, state, rows), _reading(iteration, state)
+
+
+def _advance(
+    iteration: Iteration, old: State, rows: History | None, count: Array
+) -> tuple[State, History | None]:
+    """Take up to `count` more steps. A finished solve, as in a batch, stays as it is."""
+    limits = iteration.limits
+    limits = limits._replace(maxiter=old.nit + jnp.minimum(count, limits.maxiter - old.nit))
+    new, rows = histories.run(dataclasses.replace(iteration, limits=limits), old, rows)
+    is_paused = new.status == Status.MAXITER.value
+    return new._replace(status=jnp.where(is_paused, iteration.resume(new).status, new.status)), rows
+
+
+def _asks_to_stop(callback: Callback, iterate: Iterate, fixed: Any) -> bool:
+    try:
+        answer = callback(iterate._replace(x=merge(iterate.x, fixed)))
+    except StopIteration:
+        return True
+    # Only a boolean counts: `lambda it: log.write(...)` returns a number.
+    return answer is True or (getattr(answer, "dtype", None) == np.bool_ and bool(answer))
+
+
+def _stopped(status: Array, stop: Array) -> Array:
+    return jnp.where(stop & (status == Status.RUNNING.value), Status.STOPPED.value, status)
+
+
+def _result(iteration: Iteration, state: State, rows: History | None) -> Result:
+    return iteration.result(state)._replace(history=rows)
+
+
+def _iterate(source: State | Result) -> Iterate:
+    return Iterate(*(getattr(source, name) for name in Iterate._fields))
+
+
+def _reading(iteration: Iteration, state: State) -> Reading:
+    norm = state.progress.norm
+    return Reading(
+        is_running(state), state.nit, iteration.limits.maxiter, state.fun.astype(norm.dtype), norm
+    )
+
+
+@custom_vmap
+def _batch_max(value: Array) -> Array:
+    """`value`, or under `vmap` its maximum: JAX allows no IO in a loop with a batched condition."""
+    return value
+
+
+@_batch_max.def_vmap
+def _reduce_batch(size: int, is_batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return _batch_max(jnp.max(value, axis=0) if is_batched[0] else value), False
