@@ -43,7 +43,7 @@ class Direction(NamedTuple):
 
 def blank(method: Method, grad: Vector, zero: Array) -> Direction:
     """The direction before the first gradient is known."""
-    vector = jax.tree.map(jnp.zeros_like, vectors.widen(grad))
+    vector = vectors.zeros_like(vectors.widen(grad))
     count = jnp.int32(0)
     return Direction(vector, zero, zero, zero, count, count, _empty_memory(method, grad, zero))
 

@@ -104,7 +104,7 @@ class Iteration:
         axes = types.value.manual_axis_type.varying
         fun, aux = jax.tree.map(vectors.zeros_of, (types.value, types.aux))
         zero, count = fun.astype(self.limits.tol.dtype), jnp.int32(0)
-        grad = jax.tree.map(jnp.zeros_like, x)
+        grad = vectors.zeros_like(x)
         # Not finite exactly when x is not, even where its square overflows.
         poison = jnp.where(vectors.all_finite(x, zero), zero, jnp.nan)
         state = State(

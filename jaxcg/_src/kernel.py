@@ -16,6 +16,9 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 Output = TypeVar("Output")
 
+# Other versions get only what XLA chooses to compile this way by itself.
+TESTED_VERSIONS = ((0, 10), (0, 12))
+
 # From this many elements on, XLA hands reductions to a library that a kernel cannot call.
 LARGEST_ARRAY = 4095
 
@@ -33,11 +36,40 @@ SAFE_PRIMITIVES = frozenset(
 
 def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
     """`function(*operands)`, as one kernel if that is safe. Call it only for the CPU."""
-    jitted = jax.jit(function)
-    output = jitted(*operands)
-    if not all(map(_is_safe, _equations(jitted.trace(*operands).jaxpr.jaxpr))):
-        return output
-    return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
+    inputs = (list(closed.consts), jax.tree.leaves(operands))
+
+    def plain(consts: list[Any], leaves: list[Any]) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
+
+    # Batching would make the arrays large after they were checked, so a batch takes turns.
+    @jax.custom_batching.sequential_vmap
+    def kernel(*inputs: Any) -> list[jax.Array]:
+        outputs = jax.jit(lambda *inputs: _depend_on(inputs, plain(*inputs)))(*inputs)
+        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+    outputs = kernel(*inputs) if _can_be_one_kernel(closed.jaxpr) else plain(*inputs)
+    return jax.tree.structure(shapes).unflatten(outputs)
+
+
+def _can_be_one_kernel(jaxpr: Jaxpr) -> bool:
+    # With several devices, the partitioner may yet put a collective inside.
+    return (
+        jax.__version_info__[:2] in TESTED_VERSIONS
+        and jax.device_count() == 1
+        and all(map(_is_safe, _equations(jaxpr)))
+    )
+
+
+def _depend_on(inputs: Any, outputs: list[jax.Array]) -> list[jax.Array]:
+    """`outputs`, in a form from which XLA cannot simplify any input away.
+
+    JAX 0.10 aborts the process when a kernel has an input that nothing reads.
+    """
+    arrays = [jnp.asarray(leaf) for leaf in jax.tree.leaves(inputs)]
+    firsts = [array[(0,) * array.ndim].astype(jnp.float32) for array in arrays if array.size]
+    never = jnp.sin(sum(firsts)) > 2
+    return [jax.lax.select(never, jnp.zeros_like(output), output) for output in outputs]
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

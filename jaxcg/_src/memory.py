@@ -51,7 +51,7 @@ class Limited(NamedTuple):
     @classmethod
     def empty(cls, grad: Vector, length: int, like: Array) -> "Limited":
         def stack(leaf: Array) -> Array:
-            return lax.broadcast(jnp.zeros_like(leaf), (2 * length,))
+            return lax.broadcast(vectors.zeros_like(leaf), (2 * length,))
 
         square = jnp.zeros((length, length), like.dtype)
         pairs = jax.tree.map(stack, vectors.widen(grad))

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcg._src.line_search import Verdict
 from jaxcg._src.status import Status
 
-UNLIMITED = 2**31 - 1
+UNLIMITED = 2**31 - 128  # the largest int32 that a float32 holds
 # Iterations without a better value or gradient before giving up, plus half of those so far.
 PATIENCE = 20
 FAILURES = 2
@@ -63,7 +63,7 @@ def pack_limits(tol: Any, rtol: Any, maxiter: Any, maxfev: Any) -> Any:
 def unpack_limits(packed: Array, epsilon: float, dtype: Any) -> Limits:
     tol, rtol = packed[:2].astype(dtype)
     default = 1e-6 if epsilon < 1e-15 else math.sqrt(epsilon)
-    counts = jnp.where(packed[2:] < float(UNLIMITED), packed[2:].astype(jnp.int32), UNLIMITED)
+    counts = jnp.minimum(packed[2:], UNLIMITED).astype(jnp.int32)
     return Limits(jnp.where(jnp.isnan(tol), default, tol), rtol, counts[0], counts[1])
 
 

@@ -101,9 +101,16 @@ def vary(tree: Any, axes: frozenset[Any]) -> Any:
 
 def zeros_of(kind: Any) -> Array:
     """Zeros with the shape, dtype and sharding of an abstract value."""
-    sharding = kind.sharding if any(kind.sharding.spec) else None
-    zeros = jnp.zeros(kind.shape, kind.dtype, out_sharding=sharding)
+    zeros = jnp.zeros(kind.shape, kind.dtype)
+    if any(kind.sharding.spec):  # out_sharding is ignored outside jax.set_mesh
+        with jax.sharding.use_abstract_mesh(kind.sharding.mesh):
+            zeros = jnp.zeros(kind.shape, kind.dtype, out_sharding=kind.sharding)
     return vary(zeros, kind.manual_axis_type.varying)
+
+
+def zeros_like(vector: Vector) -> Vector:
+    """Outside `jax.set_mesh`, `jnp.zeros_like` would drop an explicit sharding."""
+    return jax.tree.map(lambda leaf: zeros_of(jax.typeof(leaf)), vector)
 
 
 def is_split(vector: Vector, like: Array) -> bool:
