@@ -1,74 +1,227 @@
-"""`jit` for calls that mix arrays with functions, strings and settings, with a bounded cache."""
+"""`jit` for calls that mix arrays with functions, strings and settings, with a bounded cache.
 
-import collections
+Functions are known by identity, as under `jit`. Any other object is known by its contents too, so
+changing one between calls compiles again instead of giving a stale answer.
+"""
+
+import dataclasses
+import functools
+import gc
+import hashlib
+import itertools
+import pickle
 import threading
-from collections.abc import Callable
-from typing import Any
+import types
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 # jax.jit's own cache would keep every fresh lambda, and all that it closes over, alive.
 CAPACITY = 32
 
-_cache: collections.OrderedDict[Any, Callable[..., Any]] = collections.OrderedDict()
+_CODE = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType, type)
+_ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes, *_CODE})
+_SCALARS = (float, complex, np.generic)
+
+
+@dataclasses.dataclass
+class _Entry:
+    compiled: Callable[..., Any]
+    last_use: int
+
+
+class _Layout(NamedTuple):
+    """Which leaves are traced, and which are static."""
+
+    traced: tuple[bool, ...]
+    static: tuple[bool, ...]
+    numpy: tuple[int, ...]
+    """The positions of NumPy arrays, whose type does not tell whether they hold numbers."""
+
+    def merge(self, arrays: Sequence[Any], static: Sequence[Any]) -> list[Any]:
+        sources = {True: iter(arrays), False: iter(static)}
+        return [next(sources[is_traced]) for is_traced in self.traced]
+
+
+class _Unknowable(Exception):
+    """There is no telling whether an object has changed."""
+
+
+_cache: dict[Hashable, _Entry] = {}
+_clock = itertools.count()
 _lock = threading.Lock()
 
 
 def call_compiled(function: Callable[..., Any], *operands: Any) -> Any:
     """`function(*operands)` under `jit`. Arrays and floats are traced, other leaves are static."""
     leaves, structure = jax.tree.flatten(operands)
-    try:
-        return _call(function, structure, leaves, (jax.Array, float, complex))
-    except jax.errors.JAXTypeError:
-        if not any(isinstance(leaf, float | complex) for leaf in leaves):
-            raise
-    # The user's code branches on a float or hands it to NumPy, so it must see the value.
-    return _call(function, structure, leaves, (jax.Array,))
+    return _call(function, structure, leaves, trace_scalars=True)
 
 
 def _call(
-    function: Callable[..., Any], structure: Any, leaves: list[Any], traced: tuple[type, ...]
+    function: Callable[..., Any], structure: Any, leaves: list[Any], trace_scalars: bool
 ) -> Any:
-    arrays, static = [], {}
-    for index, leaf in enumerate(leaves):
-        if isinstance(leaf, traced) or _is_numeric_numpy(leaf):
-            arrays.append(leaf)
-        else:
-            static[index] = leaf
+    kinds = tuple(map(type, leaves))
+    layout = _layout(kinds, trace_scalars)
+    for index in layout.numpy:
+        if leaves[index].dtype.kind in "OSU":
+            kinds = (*kinds[:index], object, *kinds[index + 1 :])
+            layout = _layout(kinds, trace_scalars)
+    arrays = tuple(itertools.compress(leaves, layout.traced))
+    static = tuple(itertools.compress(leaves, layout.static))
 
-    def build() -> Callable[..., Any]:
-        count = len(leaves)
+    key = _key(function, structure, layout, static)
+    entry = _cache.get(key)
+    if entry is None:
+        compiled = _compile(function, structure, layout, static)
+    else:
+        compiled, entry.last_use = entry.compiled, next(_clock)
+    is_new = entry is None and key is not None and not _holds_tracer(function, structure, static)
 
-        def jaxcg(*arrays: Any) -> Any:
-            rest = iter(arrays)
-            merged = [static[index] if index in static else next(rest) for index in range(count)]
-            return function(*structure.unflatten(merged))
-
-        return jax.jit(jaxcg)
-
-    if not all(map(_is_stable, static.values())):
-        return build()(*arrays)
-    key = (function, structure, *((index, type(leaf), leaf) for index, leaf in static.items()))
     try:
-        with _lock:
-            compiled = _cache[key]
-            _cache.move_to_end(key)
-    except TypeError:  # not hashable
-        compiled = build()
-    except KeyError:
-        compiled = build()
-        with _lock:
-            _cache[key] = compiled
-            if len(_cache) > CAPACITY:
-                _cache.popitem(last=False)
-    return compiled(*arrays)
+        output = compiled(*arrays)
+    except jax.errors.JAXTypeError:
+        if not any(isinstance(array, _SCALARS) for array in arrays):
+            raise
+        # The user's code branches on a number or hands it to NumPy, so it must see the value.
+        compiled = _compile_by_value(function, structure, layout, static)
+        output = compiled(*arrays)
+    if is_new:
+        # Keyed afresh, since an objective may count its own calls.
+        _remember(_key(function, structure, layout, static), compiled)
+    return output
 
 
-def _is_numeric_numpy(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSU"
+@functools.lru_cache(maxsize=256)
+def _layout(kinds: tuple[type, ...], trace_scalars: bool) -> _Layout:
+    wanted = (jax.Array, jax.core.Tracer, np.ndarray, *(_SCALARS if trace_scalars else ()))
+    traced = tuple(issubclass(kind, wanted) and not issubclass(kind, str | bytes) for kind in kinds)
+    numpy = tuple(index for index, kind in enumerate(kinds) if issubclass(kind, np.ndarray))
+    return _Layout(traced, tuple(not is_traced for is_traced in traced), numpy)
 
 
-def _is_stable(leaf: Any) -> bool:
-    """An object that compares by identity may have changed since it was compiled in."""
-    return callable(leaf) or type(leaf).__hash__ is not object.__hash__
+def _compile(
+    function: Callable[..., Any], structure: Any, layout: _Layout, static: tuple[Any, ...]
+) -> Callable[..., Any]:
+    def jaxcg(*arrays: Any) -> Any:
+        return function(*structure.unflatten(layout.merge(arrays, static)))
+
+    return jax.jit(jaxcg)
+
+
+def _compile_by_value(
+    function: Callable[..., Any], structure: Any, layout: _Layout, static: tuple[Any, ...]
+) -> Callable[..., Any]:
+    return lambda *arrays: _call(function, structure, layout.merge(arrays, static), False)
+
+
+def _remember(key: Hashable | None, compiled: Callable[..., Any]) -> None:
+    if key is None:
+        return
+    with _lock:
+        _cache[key] = _Entry(compiled, next(_clock))
+        if len(_cache) > CAPACITY:
+            # Rebuilt, since a key that holds a mutated object is no longer found by its hash.
+            kept = sorted(_cache.items(), key=lambda item: item[1].last_use)[-CAPACITY:]
+            _cache.clear()
+            _cache.update(kept)
+
+
+def _key(
+    function: Callable[..., Any], structure: Any, layout: _Layout, static: tuple[Any, ...]
+) -> Hashable | None:
+    """What a compiled function depends on, or None if that cannot be known."""
+    try:
+        return function, structure, layout.traced, _describe_all(static)
+    except _Unknowable:
+        return None
+
+
+def _describe_all(values: tuple[Any, ...]) -> Hashable:
+    # With the types, because 1 == 1.0 == True.
+    kinds = tuple(map(type, values))
+    if _ATOMS.issuperset(kinds):
+        return kinds, values
+    return kinds, tuple([value if type(value) in _ATOMS else _describe(value) for value in values])
+
+
+def _describe(value: Any) -> Hashable:
+    if _is_record(type(value)) and hasattr(value, "__dict__"):
+        return _describe_all(tuple(vars(value).values()))
+    try:
+        hash(value)
+    except TypeError:
+        name: Hashable = _Identity(value)
+    else:
+        name = value
+    try:
+        return name, _Fingerprint.of(value)
+    except Exception as error:  # pickling runs the object's own code
+        if callable(value):
+            return name
+        raise _Unknowable from error
+
+
+@functools.lru_cache(maxsize=256)
+def _is_record(kind: type) -> bool:
+    """Whether `kind` is a frozen dataclass, such as `Method`, that is no more than its fields."""
+    options = getattr(kind, "__dataclass_params__", None)
+    return options is not None and options.frozen and options.eq
+
+
+class _Identity:
+    """Compares by identity, and keeps the object alive so that its id is not used again."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
+class _Fingerprint(pickle.Pickler):
+    """Digests an object's contents. Code and JAX's own objects count by identity."""
+
+    opaque: list[_Identity]
+
+    @classmethod
+    def of(cls, value: Any) -> Hashable:
+        digest = hashlib.sha256()
+        pickler = cls(types.SimpleNamespace(write=digest.update), pickle.HIGHEST_PROTOCOL)
+        pickler.opaque = []
+        pickler.dump(value)
+        return digest.digest(), tuple(pickler.opaque)
+
+    def persistent_id(self, part: Any) -> int | None:
+        package = str(type(part).__module__).partition(".")[0]
+        if isinstance(part, _CODE) or package in ("jax", "jaxlib"):
+            self.opaque.append(_Identity(part))
+            return len(self.opaque)
+        return None
+
+
+def _holds_tracer(*roots: Any) -> bool:
+    """Whether keeping `roots` would keep a tracer alive after its transformation has ended."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        if current == get_opaque_trace_state():
+            return False
+    seen, pending = set(), list(roots)
+    while pending:
+        part = pending.pop()
+        if isinstance(part, jax.core.Tracer):
+            return True
+        if id(part) in seen or isinstance(part, types.ModuleType | type):
+            continue
+        seen.add(id(part))
+        if isinstance(part, types.FunctionType):  # not its globals, which reach everything
+            pending += [part.__closure__, part.__defaults__, part.__kwdefaults__, part.__dict__]
+        else:
+            pending += gc.get_referents(part)
+    return False

@@ -49,7 +49,8 @@ class Method:
         if not isinstance(self.restart, bool):
             raise TypeError(f"restart must be True or False, got {self.restart!r}.")
         is_count = isinstance(self.memory, numbers.Integral) and not isinstance(self.memory, bool)
-        if self.memory != "auto" and not (is_count and self.memory >= 0):
+        is_auto = isinstance(self.memory, str) and self.memory == "auto"
+        if not is_auto and not (is_count and int(self.memory) >= 0):
             raise ValueError(f'memory must be "auto" or an integer >= 0, got {self.memory!r}.')
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise TypeError(

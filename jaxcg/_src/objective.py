@@ -11,7 +11,7 @@ from jax.extend.core import Jaxpr
 from jax.flatten_util import ravel_pytree
 
 from jaxcg._src import vectors
-from jaxcg._src.variables import merge, split
+from jaxcg._src.variables import as_vector, merge, split
 from jaxcg._src.vectors import Vector
 
 Jac = Callable[..., Any] | bool | str | None
@@ -100,8 +100,8 @@ class Problem(NamedTuple):
                     "has_aux=True."
                 )
             output, grad = self._unpack(both[0]), both[1]
-        if isinstance(x, jax.Array) and isinstance(grad, list):  # a vector, as in SciPy
-            grad = jnp.asarray(grad)
+        if isinstance(x, jax.Array) and isinstance(grad, list | tuple):  # a vector, as in SciPy
+            grad = as_vector(list(grad))
         if fixed is not None:
             grad = split(grad)[0]
         vectors.check_alike(grad, x, "jac")

@@ -73,13 +73,22 @@ class Solver:
         return call_compiled(_advance, loop.run, self._setup, state, args)
 
 
+def _prepare_once(
+    setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...]
+) -> tuple[Iteration, Vector]:
+    """Through the cache, so that init, step and run share one trace of the objective."""
+    return call_compiled(Setup.prepare, setup, variables.as_arrays(x), fixed, args)
+
+
 def _init(setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...]) -> State:
-    iteration, x = setup.prepare(x, fixed, args)
+    iteration, x = _prepare_once(setup, x, fixed, args)
     return iteration.commit(*iteration.attempt(iteration.blank(x, fixed)))
 
 
 def _advance(
     advance: Callable[[Iteration, State], State], setup: Setup, state: State, args: tuple[Any, ...]
 ) -> State:
-    iteration, _ = setup.prepare(state.variables, state.fixed, args)
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from solver.init(x0, *args), got {type(state).__name__}.")
+    iteration, _ = _prepare_once(setup, state.variables, state.fixed, args)
     return advance(iteration, iteration.resume(state))

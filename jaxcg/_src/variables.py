@@ -1,7 +1,7 @@
 """Split a user's `x0` into the variables to optimise and the leaves that only pass through."""
 
 import dataclasses
-import numbers
+import functools
 from typing import Any
 
 import jax
@@ -26,10 +26,9 @@ def split(x0: Any) -> tuple[Vector, Any]:
 
     `fixed` is None if everything is a variable.
     """
-    if isinstance(x0, jax.Array) and x0.dtype.kind in "fc" and x0.size:
+    if _is_inexact(x0) and x0.size:
         return x0, None
-    if isinstance(x0, list) and x0 and all(_is_number(leaf) for leaf in jax.tree.leaves(x0)):
-        x0 = _as_array(x0)
+    x0 = as_vector(x0)
     marked = jax.tree.map(_mark, x0, is_leaf=lambda node: not isinstance(node, list | tuple | dict))
     leaves, structure = jax.tree.flatten(marked, is_leaf=_is_constant)
     variables = [leaf if _is_inexact(leaf) else None for leaf in leaves]
@@ -61,12 +60,30 @@ def as_arrays(variables: Vector) -> Vector:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), variables)
 
 
-def _as_array(numbers: list[Any]) -> Any:
-    try:
-        array = np.asarray(numbers)
-    except ValueError:  # ragged, so a pytree after all
-        return numbers
-    return numbers if array.dtype == object else array
+def as_vector(tree: Any) -> Any:
+    """A list of scalars, or a regular nest of such lists, as one array. Anything else as it is.
+
+    JAX scalars count, so that a list means the same after `jit` has made tracers of its numbers.
+    """
+    if not isinstance(tree, list) or _nested_shape(tree) is None:
+        return tree
+    scalars = jax.tree.leaves(tree)
+    if not any(isinstance(scalar, ARRAY_TYPES) for scalar in scalars):
+        return np.asarray(tree)
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*scalars)
+    is_on_device = any(isinstance(scalar, jax.Array) for scalar in scalars)
+    return jnp.array(tree, dtype) if is_on_device else np.array(tree, dtype)
+
+
+def _nested_shape(node: Any) -> tuple[int, ...] | None:
+    if isinstance(node, list):
+        shapes = set(map(_nested_shape, node))
+        shape = shapes.pop() if len(shapes) == 1 else None
+        return None if shape is None else (len(node), *shape)
+    if isinstance(node, ARRAY_TYPES):
+        return () if node.ndim == 0 and jnp.issubdtype(node.dtype, jnp.number) else None
+    return () if _is_number(node) else None
 
 
 def _mark(node: Any) -> Any:
@@ -84,11 +101,16 @@ def _mark(node: Any) -> Any:
 
 
 def _is_number(leaf: Any) -> bool:
-    return isinstance(leaf, numbers.Number) and not isinstance(leaf, bool)
+    return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
 
 
 def _is_inexact(leaf: Any) -> bool:
-    return isinstance(leaf, ARRAY_TYPES) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return isinstance(leaf, ARRAY_TYPES) and _is_inexact_dtype(leaf.dtype)
+
+
+@functools.cache
+def _is_inexact_dtype(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.inexact)
 
 
 def _is_constant(node: Any) -> bool:
