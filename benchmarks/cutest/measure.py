@@ -80,7 +80,7 @@ def solve(job: Job, problem: problems.Problem, name: str) -> tuple[Row, timing.A
         "grad_norm": grad_norm,
         "tol": stop.tol,
     }
-    # A program read from the cache says nothing about compiling, nor does a shared objective.
+    # A program read from the cache says nothing about compiling, nor does one that solvers share.
     if isinstance(solver, solvers.Compiled) and not cached:
         row["compile_seconds"] = compiling
     return row, tried

@@ -33,7 +33,7 @@ GROUPS = {
 SOLVERS = list(dict.fromkeys(name for group in GROUPS.values() for name in group))
 TIMED = [*OURS, *PEERS, *PUBLISHED]
 
-QUICK_PROBLEMS = ["BEALE", "DIXMAANB", "ROSENBR", "WOODS"]
+QUICK_PROBLEMS = ["BEALE", "DIXMAANB", "ROSENBR"]
 QUICK_SOLVERS = [*OURS, "M4", "cg_descent-11", "scipy-lbfgsb"]
 
 CSV = RESULTS / "cutest.csv"

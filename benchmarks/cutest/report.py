@@ -21,6 +21,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     blocks = tables.blocks(versions)
     for name, block in blocks.items():
         print(f"{name}\n\n{block}\n")
+    gaps = versions[0]["solved"].isna().any()
+    if gaps.any():
+        print(f"Incomplete, and a profile counts a gap as a failure: {' '.join(gaps.index[gaps])}")
     if not options.print_only:
         markdown.fill(options.docs, blocks)
         figures.draw(versions[0], options.docs / "figures")

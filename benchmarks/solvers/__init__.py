@@ -49,6 +49,8 @@ def label(name: str) -> str:
 def build(name: str) -> Solver:
     if name in _PEERS:
         return _PEERS[name]()
-    from benchmarks.solvers import ours
+    from benchmarks.solvers import ours, paper
 
-    return ours.build(name)
+    if name in ours.VARIATIONS:
+        return ours.solver(ours.VARIATIONS[name]())
+    return paper.PaperSolver(*name.split("-"))  # such as M4, or M4-scaled

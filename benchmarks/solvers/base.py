@@ -74,14 +74,18 @@ class Compiled:
         def solve(x0: jax.Array, args: Args, max_calls: jax.Array) -> Outcome:
             return self.solve(fun, x0, args, stop, max_calls)
 
-        program = jax.jit(solve).lower(x0, args, jnp.int32(0)).compile()
+        return bind(jax.jit(solve).lower(x0, args, jnp.int32(0)).compile(), x0, args)
 
-        def run(max_calls: jax.Array) -> Outcome:
-            outcome = program(x0, args, max_calls)
-            outcome.x.block_until_ready()
-            return outcome
 
-        return lambda max_calls: functools.partial(run, jnp.int32(max_calls))
+def bind(program: Callable[..., Outcome], *operands: Any) -> Prepared:
+    """Runs of `program(*operands, max_calls)`, with every operand already on the device."""
+
+    def run(max_calls: jax.Array) -> Outcome:
+        outcome = program(*operands, max_calls)
+        outcome.x.block_until_ready()
+        return outcome
+
+    return lambda max_calls: functools.partial(run, jnp.int32(max_calls))
 
 
 @functools.lru_cache(maxsize=2)

@@ -1,7 +1,6 @@
-"""jaxcg's default, the paper's methods and the ablations, in the benchmarks' shape."""
+"""jaxcg's default and its ablations, in the benchmarks' shape."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -42,16 +41,6 @@ def steepest(products: Any) -> jax.Array:
     return 0 * products.old_slope
 
 
-def paper_method(name: str) -> jaxcg.Method:
-    """A rule under the paper's search; the suffix `-scaled` changes the first trial step."""
-    rule, _, first_step = name.partition("-")
-    if rule in ("steepest", "hybrid"):
-        method = replace(jaxcg.published("M4"), beta=steepest if rule == "steepest" else rule)
-    else:
-        method = jaxcg.published(rule)
-    return replace(method, line_search=replace(method.line_search, first_step=first_step or "unit"))
-
-
 VARIATIONS: dict[str, Callable[[], jaxcg.Method]] = {
     "jaxcg": lambda: jaxcg.Method(),
     "jaxcg-0": lambda: jaxcg.Method(memory=0),
@@ -62,7 +51,3 @@ VARIATIONS: dict[str, Callable[[], jaxcg.Method]] = {
     "no-restart-0": lambda: jaxcg.Method(restart=False, memory=0),
     "no-beta": lambda: jaxcg.Method(beta=steepest),
 }
-
-
-def build(name: str) -> Compiled:
-    return solver(VARIATIONS[name]() if name in VARIATIONS else paper_method(name))

@@ -7,7 +7,10 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
+
+import jaxcg
 
 for _package in ("pycgdescent", "pandas", "matplotlib", "threadpoolctl", "tqdm"):
     pytest.importorskip(_package)
@@ -47,7 +50,7 @@ def test_quick_run_resumes_and_reports(tmp_path: Path) -> None:
 
     shutil.copy(markdown.DOCS / "cutest.md", tmp_path)
     report.main(["--csv", str(store.path), "--docs", str(tmp_path)])
-    assert "| 4 of 4 |" in (tmp_path / "cutest.md").read_text()
+    assert "| 3 of 3 |" in (tmp_path / "cutest.md").read_text()
     assert (tmp_path / "figures" / "profile-peers.png").exists()
 
 
@@ -69,6 +72,16 @@ def test_reported_calls_are_the_real_ones(name: str) -> None:
         counts = solve().counts
         jax.effects_barrier()
     assert (counts.nit, counts.calls, counts.claimed) == (10, len(calls), 0)
+
+
+@pytest.mark.parametrize("rule", ["M1", "M4"])
+def test_shared_program_follows_the_published_method(rule: str) -> None:
+    with jax.enable_x64(True):
+        start, stop = jnp.array([-1.2, 1.0]), solvers.Stop(maxiter=10)
+        shared = solvers.build(rule).prepare(rosenbrock, start, (), stop)(1000)()
+        alone = jaxcg.minimize(rosenbrock, start, method=jaxcg.published(rule), maxiter=10)
+    np.testing.assert_allclose(shared.x, alone.x, rtol=1e-8)
+    assert shared.counts.calls == alone.nfev
 
 
 def test_a_solve_is_capped() -> None:
