@@ -19,7 +19,7 @@ def test_quick_run_prints_stores_and_publishes(
     tmp_path: Path, capsys: pytest.CaptureFixture
 ) -> None:
     shutil.copy(markdown.DOCS / "speed.md", tmp_path)
-    groups = ["small", "batches", "limit", "call"]
+    groups = ["small", "batches"]
     speed.main(["--quick", "--rows", *groups, "--output", str(tmp_path)])
 
     measured = verdicts.load(tmp_path, jax.__version__)

@@ -46,7 +46,8 @@ def minimize_batch(work: Work) -> jaxcg.Result:
 def judge(work: Work, name: str, x: jax.Array, calls: np.ndarray, seconds: float) -> Record:
     values, grads = _values_and_grads(work.fun)(x, *work.args)
     with np.errstate(over="ignore"):
-        solved = np.isfinite(values) & (np.linalg.norm(grads, axis=1) <= work.stop.tol)
+        flat = np.linalg.norm(grads, axis=1) <= work.stop.tol
+    solved = flat & np.isfinite(values) & (np.asarray(values) <= work.ceiling)
     status = "ok" if solved.mean() >= ENOUGH else "failed"
     return Record(work.name, name, seconds, status=status, calls=calls.mean(), solved=solved.mean())
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+import jax
+
 from benchmarks import solvers, timing
 from benchmarks.speed.records import Record
 from benchmarks.speed.workloads import Work
@@ -12,6 +14,12 @@ FAR_BEHIND = 3  # times the best peer's time; beyond it, a peer's exact time cha
 
 
 def race(work: Work, peers: Sequence[str]) -> list[Record]:
+    # float32 is run as its users run it, with 64-bit types off.
+    with jax.enable_x64(work.x0.dtype == "float64"):
+        return _race(work, peers)
+
+
+def _race(work: Work, peers: Sequence[str]) -> list[Record]:
     records, runs = {}, {}
     probe = 2000 if work.x0.size <= 1000 else 5
     for name in ["jaxcg", *peers]:

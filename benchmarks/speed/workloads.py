@@ -18,6 +18,7 @@ class Work(NamedTuple):
     x0: jax.Array
     args: Args
     stop: Stop
+    ceiling: float = np.inf  # a member of a batch that ends above this value is not solved
 
 
 def _work(name: str, fun: Objective, x0: Any, args: Args, stop: Stop, dtype: Any = float) -> Work:
@@ -115,4 +116,6 @@ def cluster_batch(count: int) -> Work:
     from examples import lennard_jones
 
     x0s = lennard_jones.starts(13, count)
-    return _work(f"{count:,} x 13-atom cluster", lennard_jones.energy, x0s, (), Stop())
+    work = _work(f"{count:,} x 13-atom cluster", lennard_jones.energy, x0s, (), Stop())
+    # One wild step that scatters the atoms also zeroes the gradient, at an energy near 0.
+    return work._replace(ceiling=-20.0)
