@@ -45,6 +45,8 @@ def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
     # Batching would make the arrays large after they were checked, so a batch takes turns.
     @jax.custom_batching.sequential_vmap
     def kernel(*inputs: Any) -> list[jax.Array]:
+        # XLA would copy a constant into the kernel, and leave its input unread.
+        inputs = jax.lax.optimization_barrier(inputs)
         outputs = jax.jit(lambda *inputs: _depend_on(inputs, plain(*inputs)))(*inputs)
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
