@@ -65,7 +65,9 @@ def positions(leaves: list[Array]) -> list[Array]:
 
 def _refine(product: Callable[[Reals], Reals], b: Reals, epsilon: float) -> Reals:
     size = _largest(b)
-    tol = 1e-8 if epsilon < 1e-15 else 1e-6
+    # In shard_map, the cg of JAX 0.12 fails unless its tolerances vary as its vectors do.
+    atol = jnp.zeros_like(size)
+    tol = atol + (1e-8 if epsilon < 1e-15 else 1e-6)
     maxiter = min(STEPS_PER_UNKNOWN * vectors.size(b) + SPARE_STEPS, 2**31 - 1)
 
     def positive_product(v: Reals) -> Reals:
@@ -83,7 +85,8 @@ def _refine(product: Callable[[Reals], Reals], b: Reals, epsilon: float) -> Real
         v, residual, _, rounds = carry
         scale = _largest(residual)  # so that cg's squares neither overflow nor vanish
         unit = [leaf / jnp.where(scale == 0, 1, scale) for leaf in residual]
-        change = vectors.scale(scale, cg(positive_product, unit, tol=tol, maxiter=maxiter)[0])
+        change, _ = cg(positive_product, unit, tol=tol, atol=atol, maxiter=maxiter)
+        change = vectors.scale(scale, change)
         v = jax.tree.map(jnp.add, v, change)
         return v, vectors.subtract(b, product(v)), _largest(change), rounds + 1
 
@@ -102,10 +105,11 @@ def _largest(v: Reals) -> Array:
 def _gather(leaf: Array, like: Array) -> Array:
     """The whole of a leaf on every device, since cg's inner products cannot span shards."""
     if any(jax.typeof(leaf).sharding.spec):
-        leaf = reshard(leaf, PartitionSpec())
+        leaf = reshard(leaf, jax.typeof(leaf).sharding.update(spec=PartitionSpec()))
     for axis in _shard_axes(leaf, like):
         stack = jnp.zeros_like(leaf, shape=(lax.axis_size(axis), *leaf.shape))
         leaf = lax.psum(stack.at[lax.axis_index(axis)].set(leaf), axis)
+        leaf = vectors.vary(leaf, frozenset([axis]))  # as cg's answer will be
     return leaf
 
 

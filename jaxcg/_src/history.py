@@ -11,6 +11,9 @@ from jaxcg._src import loop, vectors
 from jaxcg._src.iteration import Iteration, State, is_running
 from jaxcg._src.kernel import as_one_kernel
 
+# Up to this length, rewriting a column costs less than a scatter, which rules out a single kernel.
+SHORT = 2048
+
 
 class History(NamedTuple):
     """The first `history` iterates. Row 0 is the start, and row k follows k accepted steps.
@@ -65,12 +68,14 @@ def _run(iteration: Iteration, state: State, rows: History) -> tuple[State, Hist
     def trip(carry: tuple[State, History]) -> tuple[State, History]:
         old, rows = carry
         new = loop.trip(iteration, old)
-        is_due = ((new.nit > old.nit) | (old.nfev == 0)) & (new.nit < len(rows.fun))
+        length = len(rows.fun)
+        index = jnp.where((new.nit > old.nit) | (old.nfev == 0), new.nit, length)
 
         def write(column: Array, value: Array) -> Array:
-            present = lax.dynamic_index_in_dim(column, new.nit, keepdims=False)
-            value = jnp.where(is_due, value.astype(column.dtype), present)
-            return lax.dynamic_update_index_in_dim(column, value, new.nit, 0)
+            value = value.astype(column.dtype)
+            if length <= SHORT:
+                return jnp.where(jnp.arange(length, dtype=index.dtype) == index, value, column)
+            return column.at[index].set(value, mode="drop")
 
         row = History(new.fun, new.progress.norm, new.step, new.direction.beta, new.nfev)
         return new, jax.tree.map(write, rows, row)

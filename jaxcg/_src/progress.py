@@ -1,6 +1,6 @@
 """The progress bar, which also sets how many iterations run between two looks at a solve."""
 
-import time
+from time import perf_counter
 from typing import Any, NamedTuple
 
 from jaxcg._src.stopping import UNLIMITED
@@ -45,7 +45,7 @@ class Meter:
     def show(self, reading: Reading) -> int:
         """Update the bar. Returns how many iterations to run before the next reading."""
         nit, maxiter = int(reading.nit), int(reading.maxiter)
-        bar, now = self._bar, time.perf_counter()
+        bar, now = self._bar, perf_counter()
         if bar is None:
             bar = self._bar = progress_bar(None if maxiter == UNLIMITED else maxiter, "it")
             count = 1
