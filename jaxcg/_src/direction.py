@@ -21,8 +21,8 @@ PAIRS = 10
 # Dai and Kou (2013) restart every 6n iterations, and when f has been quadratic for 3 in a row.
 RESTART_PERIOD = 6
 QUADRATIC_RUN = 3
-QUADRATIC_TOLERANCE = 1e-3
-BETA_SCALE = 1.0
+# Memory's scale and pairs can settle into a slow pattern, which a fresh start breaks.
+MEMORY_PERIOD = 500
 
 
 class Direction(NamedTuple):
@@ -55,14 +55,14 @@ def turn(
     grad: Vector,
     norm_squared: Array,
     taken: Trial,
-    decrease: Array,
+    is_quadratic: Array,
     forget: Array,
 ) -> Direction:
     """The direction that follows the step `taken` along `old`.
 
     Args:
         norm_squared: g.g.
-        decrease: By how much the step lowered f.
+        is_quadratic: Whether f looked like a parabola along the step.
         forget: Restart along the gradient, with no memory.
     """
     grad, old_grad = vectors.widen((grad, old_grad))
@@ -70,7 +70,8 @@ def turn(
     def base(vector: Vector) -> Vector:
         return _precondition(method, vector)
 
-    memory, age, quadratic_run = old.memory, old.age + 1, old.quadratic_run
+    memory, age = old.memory, old.age + 1
+    quadratic_run = jnp.where(is_quadratic, old.quadratic_run + 1, 0)
     if memory is None:
         shaped = base(grad)
         grad_squared = norm_squared
@@ -80,9 +81,6 @@ def turn(
         grad_dot_change = grad_squared - overlap
         change_squared = jnp.maximum(0, grad_dot_change + (old.grad_squared - overlap))
         if method.restart:
-            trapezoid = -0.5 * taken.step * (old.slope + taken.slope)
-            is_quadratic = jnp.abs(decrease - trapezoid) <= QUADRATIC_TOLERANCE * trapezoid
-            quadratic_run = jnp.where(is_quadratic, quadratic_run + 1, 0)
             forget |= (quadratic_run == QUADRATIC_RUN) & (quadratic_run != age)
             forget |= age // RESTART_PERIOD >= min(vectors.size(grad), 2**31 - 1)
     else:
@@ -90,6 +88,8 @@ def turn(
         grad_dot_change = taken.step * taken.slope
         change_squared = taken.step * (taken.slope - old.slope)
         forget |= ~(change_squared > 0)
+        if method.restart and isinstance(memory, Limited):
+            forget |= (age >= MEMORY_PERIOD) & (quadratic_run != age)
         move, change = vectors.scale(taken.step, old.vector), vectors.subtract(grad, old_grad)
         memory, shaped = memory.update(Pair(move, change, change_squared, ~forget), grad, base)
         grad_squared = vectors.dot(grad, shaped, norm_squared)
@@ -101,8 +101,6 @@ def turn(
     if beta.shape != ():
         raise TypeError(f"beta must return a scalar, got shape {beta.shape}.")
     beta = beta.astype(norm_squared.dtype)
-    if memory is not None:
-        beta = beta * BETA_SCALE
     slope = beta * taken.slope - grad_squared
     restarts = forget | ~(jnp.isfinite(slope) & (slope < 0))
     beta = jnp.where(restarts, 0, beta)
@@ -111,13 +109,14 @@ def turn(
         # Not 0 * d, which would carry an overflow in d past a restart.
         return jnp.where(restarts, 0, beta.astype(previous.dtype) * previous) - shaped
 
+    starts_over = restarts if memory is None else forget
     return Direction(
         vector=jax.tree.map(combine, shaped, old.vector),
         slope=jnp.where(restarts, -grad_squared, slope),
         grad_squared=grad_squared,
         beta=beta,
-        age=jnp.where(restarts if memory is None else forget, 0, age),
-        quadratic_run=jnp.where(restarts, 0, quadratic_run),
+        age=jnp.where(starts_over, 0, age),
+        quadratic_run=jnp.where(starts_over, 0, quadratic_run),
         memory=memory,
     )
 

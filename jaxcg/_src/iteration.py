@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._src import direction, line_search, stopping, vectors
+from jaxcg._src import aim, direction, line_search, stopping, vectors
 from jaxcg._src.direction import Direction
 from jaxcg._src.interpolation import Trial
 from jaxcg._src.line_search import Line, Outcome, Search, Verdict
@@ -22,16 +22,6 @@ from jaxcg._src.status import Status
 from jaxcg._src.stopping import Limits, Progress
 from jaxcg._src.variables import merge
 from jaxcg._src.vectors import Vector
-
-# How flat the first trial must be: pure conjugate gradients need near-exact steps.
-PROBE = 1e-3
-PROBE_WITH_MEMORY = 0.9
-PROBE_FRESH = 0.1
-# The rounding error assumed in f, in units of epsilon |f|.
-NOISE = 100.0
-FIRST_MOVE = 0.1
-STEP_LOW = 0.2
-STEP_HIGH = 20.0
 
 
 class State(NamedTuple):
@@ -47,8 +37,8 @@ class State(NamedTuple):
     status: Array
     step: Array
     """The last accepted step."""
-    reach: Array
-    """The length of the first trial after a restart from nothing."""
+    start_size: Array
+    """The norm of x0."""
     direction: Direction
     line: Line
     search: Search
@@ -117,10 +107,10 @@ class Iteration:
             nfev=count,
             status=jnp.int32(Status.RUNNING.value),
             step=zero,
-            reach=FIRST_MOVE * jnp.sqrt(vectors.dot(x, x, zero)),
+            start_size=jnp.sqrt(vectors.dot(x, x, zero)),
             direction=direction.blank(self.method, grad, zero),
-            line=Line(zero, zero, zero, zero, zero, zero),
-            search=line_search.begin(zero, zero, zero),
+            line=Line(zero, zero, zero, zero, zero),
+            search=line_search.begin(zero, zero, zero, zero),
             progress=stopping.start(poison, zero),
         )
         return vectors.vary(state, axes)._replace(aux=aux)
@@ -166,33 +156,26 @@ class Iteration:
         )
 
     def commit(self, state: State, candidate: Candidate) -> State:
-        """End a search: take its step, if any, choose the next direction and test for the end."""
+        """End a search: take its step, if any, test for the end and choose the next direction."""
         options, (verdict, moves, _, taken) = self.method.line_search, candidate.outcome
         is_start = state.nfev == options.width
         steps = moves & ~is_start
         moved = vectors.move(state.variables, taken.step, state.direction.vector)
         x = vectors.select(steps, moved, state.variables)
-        (fun, grad, aux), norm_squared, norm = vectors.select(
-            moves,
-            (candidate.evaluation, candidate.norm_squared, jnp.sqrt(candidate.norm_squared)),
-            (
-                Evaluation(state.fun, state.grad, state.aux),
-                state.progress.norm**2,
-                state.progress.norm,
-            ),
-        )
-        value, nit = fun.astype(norm.dtype), state.nit + steps.astype(jnp.int32)
+        here = Evaluation(state.fun, state.grad, state.aux)
+        fun, grad, aux = vectors.select(moves, candidate.evaluation, here)
+        norm_squared = jnp.where(moves, candidate.norm_squared, state.progress.norm**2)
+        value, norm = fun.astype(norm_squared.dtype), jnp.sqrt(norm_squared)
+        nit = state.nit + steps.astype(jnp.int32)
 
         progress = vectors.select(
             is_start,
-            vectors.vary(
-                stopping.start(value + state.progress.start_value, norm), vectors.varying_axes(norm)
-            ),
-            stopping.record(state.progress, value, norm, nit, verdict, self.epsilon),
+            stopping.start(value + state.progress.start_value, norm),
+            stopping.record(state.progress, value, norm, state.nfev, verdict, self.epsilon),
         )
         obstacle = stopping.obstacle(
             progress,
-            nit,
+            state.nfev,
             verdict,
             self.epsilon,
             retry=self.method.restart,
@@ -201,9 +184,9 @@ class Iteration:
         status = stopping.judge(self.limits, progress, nit, state.nfev, options.width, obstacle)
 
         forget = ~steps | (verdict != Verdict.FOUND.value)
-        decrease = state.line.value - value
+        is_parabola = aim.is_parabola(state.line, taken, state.direction.memory is not None)
         turned = direction.turn(
-            self.method, state.direction, state.grad, grad, norm_squared, taken, decrease, forget
+            self.method, state.direction, state.grad, grad, norm_squared, taken, is_parabola, forget
         )
         new = state._replace(
             variables=x,
@@ -216,47 +199,30 @@ class Iteration:
             direction=turned,
             progress=progress,
         )
-        return self.aim(new, state.direction.slope, forget)
-
-    def aim(self, state: State, old_slope: Array, is_fresh: Array) -> State:
-        """Begin the search along the state's direction."""
-        options, progress = self.method.line_search, state.progress
-        value, slope = state.fun.astype(state.step.dtype), state.direction.slope
-        has_memory = state.direction.memory is not None
-
-        if options.first_step == "unit":
-            step = jnp.ones_like(slope)
-        else:
-            # With no history, take the scale from x, else from f, else assume 1.
-            by_x = state.reach * progress.norm / -slope
-            by_value = jnp.where(value != 0, jnp.abs(value), progress.norm) / -slope
-            fresh = jnp.where((by_x > 0) & (by_x < jnp.inf), by_x, by_value)
-            if has_memory:
-                step = jnp.where(state.direction.age == 0, fresh, 1)
-            else:
-                scaled = state.step * jnp.clip(old_slope / slope, STEP_LOW, STEP_HIGH)
-                step = jnp.where(is_fresh, fresh, scaled)
-
-        probe = options.probe
-        if probe is None:
-            probe = jnp.where(is_fresh, PROBE_FRESH, PROBE_WITH_MEMORY) if has_memory else PROBE
-        rounding = NOISE * self.epsilon if options.approximate else 0.0
-        noise = rounding * jnp.abs(value)
-        if options.approximate:
-            measured = 4 * jnp.abs(state.search.other.value - state.search.low.value)
-            cap = self.epsilon**0.5 * jnp.maximum(jnp.abs(value), jnp.abs(progress.start_value))
-            measured = jnp.where((progress.failures > 0) & (measured < cap), measured, 0)
-            noise = jnp.maximum(noise, measured)
-        line = Line(
+        step = aim.first_step(
+            options,
+            turned,
+            state.direction.slope,
+            new.step,
             value=value,
-            slope=slope,
-            first_step=step,
-            probe=jnp.minimum(jnp.zeros_like(slope) + probe, options.c2),
-            noise=noise,
-            ceiling=progress.start_value + rounding * jnp.abs(progress.start_value),
+            norm=norm,
+            start_size=state.start_size,
+            is_fresh=forget,
         )
-        search = vectors.vary(line_search.begin(value, slope, step), vectors.varying_axes(step))
-        return state._replace(line=line, search=search)
+        noise = aim.noise(self.epsilon, value, progress, state.search)
+        return self.begin_search(new, step, noise)
+
+    def begin_search(self, state: State, step: Array, noise: Array) -> State:
+        """Set out along the state's direction, with `step` as the first trial."""
+        options, slope = self.method.line_search, state.direction.slope
+        value, ceiling = state.fun.astype(step.dtype), state.progress.start_value
+        if options.approximate:
+            ceiling += aim.rounding(self.epsilon, ceiling)
+        else:
+            noise = jnp.zeros_like(noise)
+        line = Line(value, slope, step, noise, ceiling)
+        search = line_search.begin(value, slope, step, aim.probe(options, state.direction))
+        return state._replace(line=line, search=vectors.vary(search, vectors.varying_axes(step)))
 
     def resume(self, state: State) -> State:
         """Judge a state afresh by these limits, so that a solve can go on past earlier ones."""
@@ -272,9 +238,15 @@ class Iteration:
         return state._replace(status=status)
 
     def finish(self, state: State) -> State:
-        """A step can overflow x and leave f finite. That is no success."""
-        is_lost = (state.nit > 0) & ~vectors.all_finite(state.variables, state.step)
-        return state._replace(status=jnp.where(is_lost, Status.NONFINITE.value, state.status))
+        """Rule out the successes that only overflow or underflow made."""
+        like, goal = state.step, stopping.threshold(self.limits, state.progress)
+        is_lost = (state.nit > 0) & ~vectors.all_finite(state.variables, like)
+        is_steep = vectors.any_leaf(
+            lambda g: jnp.abs(g).astype(like.dtype) > 2 * goal, state.grad, like
+        )
+        is_false = (state.status == Status.SUCCESS.value) & is_steep
+        status = jnp.where(is_false, Status.PRECISION_LIMIT.value, state.status)
+        return state._replace(status=jnp.where(is_lost, Status.NONFINITE.value, status))
 
     def result(self, state: State) -> Result:
         """The `Result`, whose `x` still lacks the fixed leaves."""

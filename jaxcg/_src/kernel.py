@@ -83,9 +83,20 @@ def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 def _is_safe(equation: JaxprEqn) -> bool:
     types = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    if equation.primitive.name == "dot_general" and not _is_matrix_vector(equation):
+        return False
     return equation.primitive.name in SAFE_PRIMITIVES and all(
         math.prod(kind.shape) <= LARGEST_ARRAY
         and kind.sharding.mesh.empty
         and not jnp.issubdtype(kind.dtype, jnp.complexfloating)
         for kind in types
     )
+
+
+def _is_matrix_vector(dot: JaxprEqn) -> bool:
+    """XLA hands other products to a library, and has no kernel for half or mixed precision."""
+    (contracted, _), (batch, _) = dot.params["dimension_numbers"]
+    left, right, output = (variable.aval for variable in (*dot.invars, *dot.outvars))
+    is_uniform = left.dtype == right.dtype == output.dtype and left.dtype.itemsize >= 4
+    has_vector = len(contracted) in (0, left.ndim, right.ndim)
+    return is_uniform and has_vector and not batch

@@ -8,7 +8,6 @@ import enum
 import numbers
 from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,14 +15,16 @@ from jax import Array
 from jaxcg._src.interpolation import Trial, minimiser
 from jaxcg._src.vectors import select
 
-# The factor by which a step may grow at first; it is multiplied by 4 on each further trial.
-FIRST_GROWTH = 10.0
-BLIND_GROWTH = 4.0
+# How far an extrapolation may go, by the model and without one. Both grow with each round.
+MODEL_GROWTH = 100.0
+BLIND_GROWTH = 8.0
+# Backing off from a non-finite trial.
+BLIND_SHRINK = 0.1
+# How near to an end of the bracket a trial may fall: while the model is trusted, and later.
+FIRST_MARGIN = 1e-4
+MARGIN = 0.1
 # A search that grew its step this much and met no upturn has found no bottom.
 ENDLESS_GROWTH = 1e15
-SHRINK = 0.1
-MARGIN = 0.1
-FIRST_MARGIN = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,7 +35,7 @@ class StrongWolfe:
         c1: The share of the predicted decrease that a step must deliver.
         c2: How far the slope must flatten.
         probe: A stricter `c2` for the first trial of each search, because conjugacy needs
-            near-exact steps. None chooses by whether the method has memory.
+            near-exact steps. None is 1e-3, relaxed to `c2` where memory makes up for it.
         approximate: Judge by slopes alone where values differ only by rounding (Hager and
             Zhang, 2005), and stop the solve once nothing improves.
         first_step: The first trial. "scaled" predicts it from the last step; "unit" is 1.
@@ -44,7 +45,7 @@ class StrongWolfe:
     """
 
     c1: float = 1e-4
-    c2: float = 0.9
+    c2: float = 0.7
     probe: float | None = None
     approximate: bool = True
     first_step: Literal["scaled", "unit"] = "scaled"
@@ -56,7 +57,7 @@ class StrongWolfe:
         if not 0 < self.c1 < self.c2 < 1:
             raise ValueError(
                 f"StrongWolfe needs 0 < c1 < c2 < 1, got c1={self.c1} and c2={self.c2}. "
-                "Try c1=1e-4 and c2=0.9."
+                "Try c1=1e-4 and c2=0.7."
             )
         if self.probe is not None and not 0 <= self.probe < 1:
             raise ValueError(f"probe must be None or lie in [0, 1), got {self.probe}.")
@@ -90,7 +91,6 @@ class Line(NamedTuple):
     value: Array
     slope: Array
     first_step: Array
-    probe: Array
     noise: Array
     """Values closer than this cannot be told apart."""
     ceiling: Array
@@ -102,6 +102,8 @@ class Search(NamedTuple):
 
     step: Array
     """The next step to try."""
+    flatness: Array
+    """The share of the starting slope that it may keep."""
     low: Trial
     """The longest step known to be too short."""
     other: Trial
@@ -123,9 +125,10 @@ class Outcome(NamedTuple):
     trial: Trial
 
 
-def begin(value: Array, slope: Array, step: Array) -> Search:
+def begin(value: Array, slope: Array, step: Array, probe: Array) -> Search:
     origin = Trial(jnp.zeros_like(step), value, slope)
-    return Search(step, origin, origin, origin.step, value, jnp.int32(0), _code(Verdict.OPEN))
+    rounds, verdict = jnp.int32(0), _code(Verdict.OPEN)
+    return Search(step, probe, origin, origin, origin.step, value, rounds, verdict)
 
 
 def trial_steps(search: Search, width: int) -> Array:
@@ -153,11 +156,10 @@ def advance(
         solved: For each trial, whether it passes the solver's stopping test.
         rounds_left: How many more rounds the budget of evaluations allows.
     """
-    flatness = jnp.where(search.rounds == 0, line.probe, options.c2)
     merits = []
     for trial, is_solved in zip(trials, solved, strict=True):
         decreases = _decreases(options, line, trial)
-        is_flat = jnp.abs(trial.slope) <= -flatness * line.slope
+        is_flat = jnp.abs(trial.slope) <= -search.flatness * line.slope
         merits.append(jnp.where(decreases & (is_flat | is_solved), jnp.abs(trial.slope), jnp.inf))
         search = _absorb(search, trial, decreases, line.noise)
     found = jnp.min(jnp.stack(merits)) < jnp.inf
@@ -168,12 +170,14 @@ def advance(
         wins = jnp.where(found, is_flattest, trial.step == search.best_step)
         choice, chosen = select(wins, (jnp.int32(index), trial), (choice, chosen))
 
-    step = _next_step(search, line.noise)
+    step, is_modelled = _next_step(search, line.noise)
+    # Where a safeguard overruled the first interpolation, the next trial is a probe too.
+    flatness = jnp.where(is_modelled | (search.rounds > 0), options.c2, search.flatness)
     has_best = search.best_step > 0
     has_room = (step > search.low.step) & (
         step < jnp.where(_is_bracketed(search), search.other.step, jnp.inf)
     )
-    fails = ~has_room | (search.rounds + 1 >= options.max_trials)
+    fails = ~has_room | ~(line.slope < 0) | (search.rounds + 1 >= options.max_trials)
     # The last evaluation is kept for going back to the best trial.
     is_spent = rounds_left <= has_best.astype(jnp.int32)
     verdict = jnp.where(fails, _diagnose(search, line), _code(Verdict.OPEN))
@@ -197,10 +201,11 @@ def advance(
         trial=chosen,
     )
     step = jnp.where(verdict == Verdict.OPEN.value, step, last_step)
-    return search._replace(step=step, rounds=search.rounds + 1, verdict=verdict), outcome
+    rounds = search.rounds + 1
+    return search._replace(step=step, flatness=flatness, rounds=rounds, verdict=verdict), outcome
 
 
-def _code(verdict: Verdict) -> jax.Array:
+def _code(verdict: Verdict) -> Array:
     return jnp.int32(verdict.value)
 
 
@@ -233,23 +238,23 @@ def _absorb(search: Search, trial: Trial, decreases: Array, noise: Array) -> Sea
     )
 
 
-def _next_step(search: Search, noise: Array) -> Array:
-    """Interpolate inside a bracket; extrapolate until there is one."""
+def _next_step(search: Search, noise: Array) -> tuple[Array, Array]:
+    """Interpolate in a bracket, else extrapolate. Also tell whether the model had its way."""
     is_bracketed = _is_bracketed(search)
     near, far = select(is_bracketed, (search.low, search.other), (search.other, search.low))
     fraction = minimiser(near, far, noise)
-    rounds = search.rounds.astype(fraction.dtype)
+    boldness = 1 + search.rounds.astype(fraction.dtype) ** 2
 
     # The model is trusted at first. Later a margin makes sure that the bracket shrinks.
-    margin = jnp.where(rounds == 0, FIRST_MARGIN, MARGIN)
-    blind = jnp.where(near.step > 0, 0.5, SHRINK / (1 + rounds * rounds))
+    margin = jnp.where(search.rounds == 0, FIRST_MARGIN, MARGIN)
+    blind = jnp.where(near.step > 0, 0.5, BLIND_SHRINK / boldness)
     inside = jnp.clip(fraction, jnp.where(near.step > 0, margin, FIRST_MARGIN), 1 - margin)
     inside = jnp.where((fraction > 0) & (fraction < 1) & _is_finite(far), inside, blind)
 
-    boldness = 1 + rounds * rounds
-    beyond = jnp.clip(fraction, 1 + margin * boldness, FIRST_GROWTH * boldness)
+    beyond = jnp.clip(fraction, 1 + margin * boldness, MODEL_GROWTH * boldness)
     beyond = jnp.where((fraction > 1) & (fraction < jnp.inf), beyond, BLIND_GROWTH * boldness)
-    return near.step + jnp.where(is_bracketed, inside, beyond) * (far.step - near.step)
+    guarded = jnp.where(is_bracketed, inside, beyond)
+    return near.step + guarded * (far.step - near.step), guarded == fraction
 
 
 def _diagnose(search: Search, line: Line) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 from jax import Array, lax
 
 from jaxcg._src import vectors
@@ -12,23 +11,19 @@ from jaxcg._src.kernel import as_one_kernel
 # An accelerator reads a loop's condition back to the host, so it does so only this often.
 TRIPS_PER_CHECK = 4
 
-# Jitted so that the two schedules share one trace.
-_attempt = jax.jit(Iteration.attempt, inline=True)
-_commit = jax.jit(Iteration.commit, inline=True)
-
 
 def trip(iteration: Iteration, state: State) -> State:
     """One evaluation, skipping the vector work of a rejected trial."""
-    state, candidate = _attempt(iteration, state)
+    state, candidate = iteration.attempt(state)
     return lax.cond(
-        candidate.ends_search, lambda: _commit(iteration, state, candidate), lambda: state
+        candidate.ends_search, lambda: iteration.commit(state, candidate), lambda: state
     )
 
 
 def masked_trip(iteration: Iteration, state: State) -> State:
     """One evaluation without a branch."""
-    state, candidate = _attempt(iteration, state)
-    return vectors.select(candidate.ends_search, _commit(iteration, state, candidate), state)
+    state, candidate = iteration.attempt(state)
+    return vectors.select(candidate.ends_search, iteration.commit(state, candidate), state)
 
 
 def run(iteration: Iteration, state: State) -> State:

@@ -14,6 +14,8 @@ from jax.flatten_util import ravel_pytree
 from jaxcg._src import vectors
 from jaxcg._src.vectors import Vector
 
+LARGEST_BOOST = 1e3
+
 
 class Pair(NamedTuple):
     """One step's lesson about curvature."""
@@ -127,7 +129,7 @@ class Dense(NamedTuple):
         image = _times(matrix, y)
         ratio = jnp.sum(y * image) / pair.curvature
         # BFGS is slow to enlarge a matrix that is too small, so scale it up (Al-Baali, 1998).
-        boost = jnp.clip(1 / ratio, 1, BOOST)
+        boost = jnp.clip(1 / ratio, 1, LARGEST_BOOST)
         half = (0.5 * (1 + boost * ratio) * s - boost * image) / pair.curvature
         matrix = boost * matrix + (half[:, None] * s[None, :] + s[:, None] * half[None, :])
         shaped = jnp.where(pair.is_usable, _times(matrix, g), g)
@@ -137,12 +139,12 @@ class Dense(NamedTuple):
         return self
 
 
-BOOST = 1e3
 Memory = Limited | Dense
 
 
 def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.dot(matrix, vector, precision="highest")
+    """Not a dot, so that it fuses with its neighbours and vectorises across a batch."""
+    return jnp.sum(matrix * vector[None, :], axis=1)
 
 
 def _project(pairs: Vector, grad: Vector, like: Array) -> Array:

@@ -1,5 +1,6 @@
 """When a solve ends: the user's limits, and the signs that progress is over."""
 
+import functools
 import math
 import numbers
 from typing import Any, NamedTuple
@@ -13,9 +14,8 @@ from jaxcg._src.line_search import Verdict
 from jaxcg._src.status import Status
 
 UNLIMITED = 2**31 - 128  # the largest int32 that a float32 holds
-# Iterations without a better value or gradient before giving up, plus half of those so far.
-PATIENCE = 20
-FAILURES = 2
+# Evaluations without a better value or gradient before giving up, plus half of those so far.
+PATIENCE = 60
 
 
 class Limits(NamedTuple):
@@ -36,14 +36,21 @@ class Progress(NamedTuple):
     """The norm of the current gradient."""
     record_value: Array
     record_norm: Array
-    record_nit: Array
-    """The last iteration that set either record."""
+    record_nfev: Array
+    """When either record was last set."""
     failures: Array
     """Failed searches in a row."""
 
 
 def pack_limits(tol: Any, rtol: Any, maxiter: Any, maxfev: Any) -> Any:
     """Check the options and gather them in one array, which is quicker to pass than four."""
+    try:
+        return _pack_numbers(tol, rtol, maxiter, maxfev)
+    except TypeError:  # arrays cannot be hashed
+        return _pack(tol, rtol, maxiter, maxfev)
+
+
+def _pack(tol: Any, rtol: Any, maxiter: Any, maxfev: Any) -> Any:
     options = {"tol": tol, "rtol": rtol, "maxiter": maxiter, "maxfev": maxfev}
     for name, value in options.items():
         if isinstance(value, jax.core.Tracer) or (value is None and name != "rtol"):
@@ -60,6 +67,9 @@ def pack_limits(tol: Any, rtol: Any, maxiter: Any, maxfev: Any) -> Any:
     return np.array(values, float)
 
 
+_pack_numbers = functools.lru_cache(maxsize=64)(_pack)
+
+
 def unpack_limits(packed: Array, epsilon: float, dtype: Any) -> Limits:
     tol, rtol = packed[:2].astype(dtype)
     default = 1e-6 if epsilon < 1e-15 else math.sqrt(epsilon)
@@ -73,31 +83,33 @@ def threshold(limits: Limits, progress: Progress) -> Array:
 
 
 def start(value: Array, norm: Array) -> Progress:
-    return Progress(value, norm, norm, value, norm, jnp.int32(0), jnp.int32(0))
+    count = jnp.zeros_like(value, jnp.int32)
+    return Progress(value, norm, norm, value, norm, count, count)
 
 
 def record(
-    progress: Progress, value: Array, norm: Array, nit: Array, verdict: Array, epsilon: float
+    progress: Progress, value: Array, norm: Array, nfev: Array, verdict: Array, epsilon: float
 ) -> Progress:
     """Note the end of a search."""
     is_lower = value < progress.record_value - epsilon * jnp.abs(progress.record_value)
+    is_flatter = norm < 0.9 * progress.record_norm
     return progress._replace(
         norm=norm,
         record_value=jnp.where(is_lower, value, progress.record_value),
-        record_norm=jnp.minimum(norm, progress.record_norm),
-        record_nit=jnp.where(is_lower | (norm < progress.record_norm), nit, progress.record_nit),
+        record_norm=jnp.where(is_flatter, norm, progress.record_norm),
+        record_nfev=jnp.where(is_lower | is_flatter, nfev, progress.record_nfev),
         failures=jnp.where(verdict == Verdict.FOUND.value, 0, progress.failures + 1),
     )
 
 
 def obstacle(
-    progress: Progress, nit: Array, verdict: Array, epsilon: float, *, retry: bool, impatient: bool
+    progress: Progress, nfev: Array, verdict: Array, epsilon: float, *, retry: bool, impatient: bool
 ) -> Array:
     """The status if the solve cannot go on, else RUNNING."""
-    is_stuck = progress.failures >= (FAILURES if retry else 1)
+    is_stuck = progress.failures >= (2 if retry else 1)
     # A wrong gradient or a kink stops a solve long before its gradient has shrunk this far.
     is_polished = progress.record_norm <= epsilon ** (1 / 3) * progress.start_norm
-    is_idle = impatient & (nit - progress.record_nit > PATIENCE + progress.record_nit // 2)
+    is_idle = impatient & (nfev - progress.record_nfev > PATIENCE + progress.record_nfev // 2)
     return _first(
         (verdict == Verdict.UNBOUNDED.value, Status.UNBOUNDED),
         (is_stuck & (verdict == Verdict.NOT_FINITE.value), Status.NONFINITE),

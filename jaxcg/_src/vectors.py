@@ -1,6 +1,7 @@
 """Linear algebra on pytrees, leaf by leaf, so that sharded leaves stay where they are."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -79,9 +80,13 @@ def dot(left: Vector, right: Vector, like: Array) -> Array:
     return total([jnp.sum(product) for product in jax.tree.leaves(products)], like)
 
 
+def any_leaf(test: Callable[[Array], Array], vector: Vector, like: Array) -> Array:
+    """Whether the elementwise `test` holds anywhere."""
+    return total([jnp.any(test(v)).astype(like.dtype) for v in jax.tree.leaves(vector)], like) > 0
+
+
 def all_finite(vector: Vector, like: Array) -> Array:
-    zeros = [jnp.sum(jnp.where(jnp.isfinite(v), 0, 1)) for v in jax.tree.leaves(vector)]
-    return total(zeros, like) == 0
+    return ~any_leaf(lambda v: ~jnp.isfinite(v), vector, like)
 
 
 def varying_axes(array: Any) -> frozenset[Any]:
