@@ -2,19 +2,37 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxcg._src.axes import Axes
 from jaxcg._src.iteration import Iteration
 from jaxcg._src.solver import Setup
 from jaxcg._src.vectors import Vector
 
-Member = tuple[Vector, list[Any]]
-"""A start, and the objective's parameters with None in place of the shared ones."""
+
+class Inputs(NamedTuple):
+    """The arguments of a batched call, with the members along the leading axis of every array."""
+
+    x: Vector
+    fixed: Any
+    own_args: list[Any]
+    """The leaves of `args`, with None in place of the shared ones."""
+    is_live: Array
+    """False for padding, which ends after one evaluation."""
+
+
+class Member(NamedTuple):
+    """What sets one problem apart from the others."""
+
+    x: Vector
+    fixed: Any
+    parameters: list[Any]
+    """The objective's parameters, with None in place of the shared ones."""
+    is_live: Array
 
 
 @jax.tree_util.register_dataclass
@@ -28,94 +46,67 @@ class Batch:
     """Stacked along a leading axis."""
 
     @classmethod
-    def trace(
-        cls, setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...], axes: tuple[Any, ...]
-    ) -> "Batch":
-        """Trace the objective once. `axes` has an entry for each leaf of `args`."""
+    def trace(cls, setup: Setup, inputs: Inputs, args: tuple[Any, ...]) -> "Batch":
+        """Trace the objective, once. Of `args`, only the structure and shared leaves are read."""
         leaves, structure = jax.tree.flatten(args)
-        stacks = [
-            None if axis is None else jnp.moveaxis(leaf, axis, 0)
-            for leaf, axis in zip(leaves, axes, strict=True)
-        ]
 
-        def prepare(x: Vector, fixed: Any, rows: list[Any]) -> tuple[Iteration, Member]:
-            iteration, x = setup.prepare(x, fixed, structure.unflatten(_fill(leaves, rows)))
-            varying = set(map(id, jax.tree.leaves((fixed, rows))))
+        def prepare(row: Inputs) -> tuple[Iteration, Member]:
+            args = structure.unflatten(_fill(leaves, row.own_args))
+            iteration, x = setup.prepare(row.x, row.fixed, args)
+            is_own = set(map(id, jax.tree.leaves(row)))
             parameters = iteration.objective.parameters
-            own = [p if id(p) in varying else None for p in parameters]
-            shared = [None if id(p) in varying else p for p in parameters]
-            return _with_parameters(iteration, shared), (x, own)
+            own = [leaf if id(leaf) in is_own else None for leaf in parameters]
+            shared = [None if id(leaf) in is_own else leaf for leaf in parameters]
+            return _with_parameters(iteration, shared), Member(x, row.fixed, own, row.is_live)
 
-        return cls(*jax.vmap(prepare, out_axes=(None, 0))(x, fixed, stacks))
+        return cls(*jax.vmap(prepare, out_axes=(None, 0))(inputs))
 
-    def __len__(self) -> int:
-        return jax.tree.leaves(self.members)[0].shape[0]
+    @property
+    def size(self) -> int:
+        return len(self.members.is_live)
 
-    def problem(self, member: Member) -> tuple[Iteration, Vector]:
-        """The iteration and the start of one member."""
-        x, own = member
-        return _with_parameters(self.shared, _fill(self.shared.objective.parameters, own)), x
+    def iteration(self, member: Member) -> Iteration:
+        parameters = _fill(self.shared.objective.parameters, member.parameters)
+        limits = self.shared.limits
+        limits = limits._replace(maxiter=jnp.where(member.is_live, limits.maxiter, 0))
+        return dataclasses.replace(_with_parameters(self.shared, parameters), limits=limits)
 
     def vmap(self, function: Callable[..., Any], *stacks: Any) -> Any:
-        """`function(iteration, x, *rows)` for every member at once."""
-        return jax.vmap(lambda member, *rows: function(*self.problem(member), *rows))(
+        """`function(iteration, member, *rows)` for every member at once."""
+        return jax.vmap(lambda member, *rows: function(self.iteration(member), member, *rows))(
             self.members, *stacks
         )
 
-    def take(self, indices: Array | slice) -> "Batch":
-        return Batch(self.shared, jax.tree.map(lambda stack: stack[indices], self.members))
-
-
-def leaf_axes(in_axes: Any, args: tuple[Any, ...]) -> tuple[int | None, ...]:
-    """Spread `in_axes`, a prefix of `args`, over the leaves of `args`."""
-    axes: list[int | None] = []
-
-    def spread(axis: Any, subtree: Any) -> None:
-        if isinstance(axis, bool) or not isinstance(axis, int | np.integer | None):
-            raise TypeError(f"in_axes must hold only integers and None, got {axis!r}.")
-        axes.extend([None if axis is None else int(axis)] * len(jax.tree.leaves(subtree)))
-
-    prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
-    try:
-        jax.tree.map(spread, prefix, args, is_leaf=lambda node: node is None)
-    except ValueError:
-        raise ValueError(
-            f"in_axes must be an integer, None, or have one entry for each of the {len(args)} args "
-            f"(and none for x0s), as in jax.vmap. Got {in_axes!r}."
-        ) from None
-    return tuple(axes)
-
-
-def count(starts: Any, args: tuple[Any, ...], axes: tuple[int | None, ...]) -> int:
-    """The number of members. Raises unless every batched axis agrees."""
-    start_sizes = _sizes("x0s", starts, (0,) * len(jax.tree.leaves(starts)))
-    arg_sizes = _sizes("args", args, axes)
-    is_shared = set(start_sizes.values()) == {1} and arg_sizes
-    sizes = set((arg_sizes if is_shared else start_sizes | arg_sizes).values())
-    if len(sizes) > 1:
-        listing = ", ".join(f"{name} has {n}" for name, n in (start_sizes | arg_sizes).items())
-        raise ValueError(
-            f"The batch axes differ in length: {listing}. Mark a shared argument with None in "
-            "in_axes, and give a shared start a leading axis of length 1, as in x0[None]."
+    def map(self, function: Callable[..., Any], *stacks: Any, width: int = 1) -> Any:
+        """Like `vmap`, but only `width` members at a time."""
+        return lax.map(
+            lambda rows: function(self.iteration(rows[0]), *rows),
+            (self.members, *stacks),
+            batch_size=width if width > 1 else None,
         )
-    if sizes == {0}:
-        raise ValueError("The batch is empty: it needs at least one problem.")
-    return sizes.pop()
+
+    def take(self, indices: Array) -> "Batch":
+        """These members. An index past the end gives padding."""
+        members = jax.tree.map(lambda stack: stack.at[indices].get(mode="clip"), self.members)
+        is_live = members.is_live & (indices < self.size)
+        return Batch(self.shared, members._replace(is_live=is_live))
+
+    def window(self, first: Array | int, size: int) -> "Batch":
+        return self.take(first + jnp.arange(size, dtype=jnp.int32))
 
 
-def _sizes(name: str, tree: Any, axes: tuple[int | None, ...]) -> dict[str, int]:
-    sizes = {}
-    for (path, leaf), axis in zip(jax.tree.leaves_with_path(tree), axes, strict=True):
-        if axis is None:
-            continue
-        label, shape = name + jax.tree_util.keystr(path), getattr(leaf, "shape", ())
-        if not -len(shape) <= axis < len(shape):
-            remedy = "Mark a shared argument with None in in_axes."
-            if name == "x0s":
-                remedy = "Stack the starts along a leading axis; x0[None] shares one start."
-            raise ValueError(f"{label} has shape {shape}, so no batch axis {axis}. {remedy}")
-        sizes[label] = shape[axis]
-    return sizes
+def stack_inputs(x: Vector, fixed: Any, args: tuple[Any, ...], axes: Axes, size: int) -> Inputs:
+    """Give a shared start to every member, and move each batch axis to the front."""
+    x, fixed = jax.tree.map(lambda leaf: repeat_shared(leaf, size), (x, fixed))
+    own_args = [
+        None if axis is None else jnp.moveaxis(leaf, axis, 0)
+        for leaf, axis in zip(jax.tree.leaves(args), axes, strict=True)
+    ]
+    return Inputs(x, fixed, own_args, jnp.ones(size, bool))
+
+
+def repeat_shared(stack: Array, size: int) -> Array:
+    return stack if len(stack) == size else jnp.broadcast_to(stack, (size, *stack.shape[1:]))
 
 
 def _fill(shared: list[Any], own: list[Any]) -> list[Any]:

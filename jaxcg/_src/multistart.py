@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import multihost_utils
 
 from jaxcg._src import variables
 from jaxcg._src.batch import minimize_batch
@@ -48,10 +49,10 @@ class Multistart(NamedTuple):
             raise TypeError("minima needs concrete values: return the Multistart from jit first.")
         if self.results.status.ndim != 1:
             raise ValueError("minima takes one multistart at a time: index the vmapped ones first.")
-        converged = np.flatnonzero(np.asarray(self.results.success))
-        values = np.asarray(self.results.fun, float)
+        converged = np.flatnonzero(_to_host(self.results.success))
+        values = _to_host(self.results.fun).astype(float)
         order = converged[np.argsort(values[converged], kind="stable")]
-        x = _map_arrays(np.asarray, self.results.x)
+        x = _map_arrays(_to_host, self.results.x)
         groups = _group(values[order], _coordinates(x)[order], xtol, ftol)
         return [
             Minimum(float(values[order[first]]), _row(x, order[first]), count)
@@ -70,7 +71,9 @@ def multistart(fun: Callable[..., Any], x0s: Any, args: Any = (), **options: Any
         [-1.03, 0.97]
     """
     results = minimize_batch(fun, x0s, args, **options)
-    return Multistart(_row(results, _best(results.fun, results.success)), results)
+    stacks = [leaf for leaf in jax.tree.leaves(results) if isinstance(leaf, variables.ARRAY_TYPES)]
+    rows = iter(_best_rows(stacks, results.fun, results.success))
+    return Multistart(_map_arrays(lambda _: next(rows), results), results)
 
 
 def sobol_starts(lower: Any, upper: Any, count: int, seed: int = 0) -> Array:
@@ -92,9 +95,18 @@ def sobol_starts(lower: Any, upper: Any, count: int, seed: int = 0) -> Array:
 
 
 @jax.jit
-def _best(values: Array, converged: Array) -> Array:
+def _best_rows(stacks: list[Array], values: Array, converged: Array) -> list[Array]:
     eligible = jnp.where(jnp.any(converged), converged, jnp.isfinite(values))
-    return jnp.argmin(jnp.where(eligible, values, jnp.inf))
+    best = jnp.argmin(jnp.where(eligible, values, jnp.inf))
+
+    def row(stack: Array) -> Array:
+        if not any(jax.typeof(stack).sharding.spec):
+            return stack[best]
+        # An explicitly sharded axis cannot be indexed, but it can be summed over.
+        is_best = jnp.arange(len(stack)).reshape(-1, *[1] * (stack.ndim - 1)) == best
+        return jnp.sum(stack, axis=0, where=is_best).astype(stack.dtype)
+
+    return [row(stack) for stack in stacks]
 
 
 def _map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
@@ -102,8 +114,14 @@ def _map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
     return jax.tree.map(lambda v: function(v) if isinstance(v, variables.ARRAY_TYPES) else v, tree)
 
 
-def _row(tree: Any, index: Any) -> Any:
+def _row(tree: Any, index: int) -> Any:
     return _map_arrays(lambda stack: stack[index], tree)
+
+
+def _to_host(array: Any) -> np.ndarray:
+    if isinstance(array, jax.Array) and not array.is_fully_addressable:
+        return multihost_utils.process_allgather(array, tiled=True)
+    return np.asarray(array)
 
 
 def _coordinates(x: Any) -> np.ndarray:

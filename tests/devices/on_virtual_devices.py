@@ -1,0 +1,121 @@
+"""Tests that need four devices. `test_devices.py` runs them in a process of their own."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxcg
+
+COLLECTIVE = re.compile(
+    r" (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
+)
+AXIS_TYPES = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+
+
+def make_mesh(kind=AxisType.Auto):
+    return jax.make_mesh((4,), ("d",), axis_types=(kind,))
+
+
+def bowl(x, centre):
+    return jnp.sum((x - centre) ** 2 + (x - centre) ** 4)
+
+
+def collectives_in_loops(program):
+    """The collectives in every computation that a `while` can reach."""
+    bodies = dict(re.findall(r"^(%[\w.-]+) \(.*?\{\n(.*?)^\}", program.as_text(), re.M | re.S))
+    pending = set(re.findall(r"(?:body|condition)=(%[\w.-]+)", program.as_text()))
+    assert pending
+    reached = set()
+    while pending:
+        reached |= pending
+        named = {name for caller in pending for name in re.findall(r"%[\w.-]+", bodies[caller])}
+        pending = (named & bodies.keys()) - reached
+    return [name for computation in reached for name in COLLECTIVE.findall(bodies[computation])]
+
+
+@pytest.mark.parametrize(
+    ("kind", "count"), [(AxisType.Auto, 3), (AxisType.Explicit, 10), (AxisType.Explicit, 8)]
+)
+def test_mesh_takes_any_batch_size_without_talking(kind, count):
+    mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind, kind))
+    centres = np.arange(1.0, count + 1)
+
+    def solve(centres, shift):
+        def fun(x, centre, shift):
+            return bowl(x, centre + shift) - centre
+
+        options = {"in_axes": (0, None), "mesh": mesh, "method": "hz"}
+        return jaxcg.multistart(fun, jnp.zeros((1, 2)), (centres, shift), **options)
+
+    program = jax.jit(solve).lower(centres, 0.5).compile()
+    assert collectives_in_loops(program) == []
+    found = program(centres, 0.5)
+    np.testing.assert_allclose(np.asarray(found.results.x)[:, 0], centres + 0.5, atol=1e-6)
+    np.testing.assert_allclose(found.best.x, count + 0.5, atol=1e-6)
+    assert len(found.minima()) == count
+    if count % 4 == 0:
+        assert found.results.x.addressable_shards[0].data.shape == (count // 4, 2)
+
+
+def test_gradient_through_a_padded_mesh():
+    def total(centres, scale):
+        def fun(x, centre):
+            return bowl(x, scale * centre)
+
+        options = {"in_axes": 0, "mesh": make_mesh(), "method": "hz"}
+        return jnp.sum(jaxcg.minimize_batch(fun, jnp.zeros((1, 1)), centres, **options).x)
+
+    by_centre, by_scale = jax.jit(jax.grad(total, (0, 1)))(jnp.arange(1.0, 6), 2.0)
+    np.testing.assert_allclose(by_centre, 2, atol=1e-5)
+    np.testing.assert_allclose(by_scale, 15, atol=1e-5)
+
+
+def test_sharded_starts_stay_sharded_without_a_mesh():
+    starts = jax.device_put(np.zeros((8, 2)), NamedSharding(make_mesh(AxisType.Explicit), P("d")))
+    found = jaxcg.multistart(bowl, starts, 3.0, method="hz")
+    assert found.results.x.sharding.is_equivalent_to(starts.sharding, 2)
+    np.testing.assert_allclose(found.best.x, 3, atol=1e-6)
+
+
+@AXIS_TYPES
+@pytest.mark.parametrize("memory", [0, "auto"])
+def test_one_large_problem_stays_sharded(kind, memory):
+    sharding = NamedSharding(make_mesh(kind), P("d"))
+    x0, centre = jax.device_put((np.zeros(8192), np.linspace(0, 1, 8192)), sharding)
+    method = jaxcg.Method(memory=memory)
+    solve = jax.jit(lambda x0, centre: jaxcg.minimize(bowl, x0, centre, method=method))
+    program = solve.lower(x0, centre).compile()
+
+    assert set(COLLECTIVE.findall(program.as_text())) == {"all-reduce"}
+    if memory == 0:  # the objective's own sum is one
+        assert 1 <= len(collectives_in_loops(program)) <= 1 + 2
+    result = program(x0, centre)
+    assert result.success and result.x.sharding.is_equivalent_to(sharding, 1)
+    np.testing.assert_allclose(result.x, centre, atol=1e-6)
+
+
+def summed(x, centre):
+    return lax.psum(bowl(x, centre), "d")
+
+
+CENTRES = np.array([-3.0, -2, -1, 0, 1, 2, 3, 4])
+IN_SHARD_MAP = {
+    "own problem": (lambda c: jaxcg.minimize(bowl, 0 * c, c).x, P("d"), CENTRES),
+    "shared start": (lambda c: jaxcg.minimize(bowl, jnp.zeros(2), c).x, P("d"), CENTRES),
+    "data parallel": (lambda c: jaxcg.minimize(summed, jnp.zeros(2), c).x, P(), [0, 1]),
+    "split x": (lambda c: jaxcg.minimize(summed, 0 * c, c).x, P("d"), CENTRES),
+    "batch": (lambda c: jaxcg.minimize_batch(bowl, jnp.zeros(1), c, in_axes=0).x, P("d"), CENTRES),
+}
+
+
+@pytest.mark.parametrize("case", IN_SHARD_MAP)
+def test_in_shard_map_with_its_checks_on(case):
+    solve, spec, expected = IN_SHARD_MAP[case]
+    mapped = jax.shard_map(solve, mesh=make_mesh(), in_specs=P("d"), out_specs=spec, check_vma=True)
+    np.testing.assert_allclose(jax.jit(mapped)(CENTRES), expected, atol=1e-6)
