@@ -124,8 +124,11 @@ def _plan(call: _Call) -> tuple[chunks.Plan, Batch]:
     return chunks.Plan(schedules.Profile.of(batch), call.history), batch
 
 
-def _solve(call: _Call, mesh: Mesh | None, callback: Callback | None, progress: bool) -> Result:
-    tally, implied = chunks.Tally(call.size), spread.mesh_of(call)
+def _solve(call: _Call, mesh: Any, callback: Callback | None, progress: bool) -> Result:
+    inputs, implied = call.inputs(), spread.mesh_of(call)
+    if mesh is None and spread.divides_members(inputs):
+        mesh = implied
+    tally = chunks.Tally(call.size)
     watching = {"history": call.history, "callback": callback}
 
     def schedule(batch: Batch) -> Result:
@@ -139,12 +142,9 @@ def _solve(call: _Call, mesh: Mesh | None, callback: Callback | None, progress: 
         results = _with_ticks(schedule, batch, tally) if progress else schedule(batch)
         return batch.vmap(_attach, results)
 
-    if mesh is not None:
-        return spread.over(mesh, solve, call.inputs(), call.args)
-    if implied is None:
-        return solve(call.inputs(), call.args)
-    with jax.sharding.use_abstract_mesh(implied):
-        return solve(spread.align(call.inputs()), call.args)
+    if mesh is None:
+        return solve(inputs, call.args)
+    return spread.over(mesh, solve, inputs, call.args)
 
 
 def _attach(iteration: Iteration, member: Member, result: Result) -> Result:

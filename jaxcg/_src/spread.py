@@ -20,7 +20,9 @@ def check(mesh: Any) -> None:
         )
 
 
-def over(mesh: Mesh, solve: Callable[[Inputs, Any], Result], inputs: Inputs, args: Any) -> Result:
+def over(
+    mesh: Mesh | AbstractMesh, solve: Callable[[Inputs, Any], Result], inputs: Inputs, args: Any
+) -> Result:
     """`solve(inputs, args)`, with the members divided over all the axes of `mesh`."""
     size = len(inputs.is_live)
     padding = -size % mesh.size
@@ -63,25 +65,16 @@ def mesh_of(tree: Any) -> AbstractMesh | None:
     return next((mesh for mesh in meshes if mesh.size > 1 and not mesh.are_all_axes_manual), None)
 
 
-def align(inputs: Inputs) -> Inputs:
-    """If one stack is divided along explicit axes, divide them all alike, as `vmap` demands."""
-    shardings = [jax.typeof(stack).sharding for stack in jax.tree.leaves(inputs)]
-    model = next((sharding for sharding in shardings if any(sharding.spec[:1])), None)
-    if model is None:
-        return inputs
-
-    def divide(stack: Array) -> Array:
-        spec = PartitionSpec(model.spec[0], *jax.typeof(stack).sharding.spec[1:])
-        return jax.sharding.reshard(stack, model.update(spec=spec))
-
-    return jax.tree.map(divide, inputs)
+def divides_members(inputs: Inputs) -> bool:
+    """Whether the batch axis of any input is sharded explicitly."""
+    return any(any(jax.typeof(stack).sharding.spec[:1]) for stack in jax.tree.leaves(inputs))
 
 
 def _pad(stack: Array, padding: int) -> Array:
     return jnp.concatenate([stack, jnp.broadcast_to(stack[-1], (padding, *stack.shape[1:]))])
 
 
-def _place(array: Array, mesh: Mesh, divide: bool) -> Array:
+def _place(array: Array, mesh: Mesh | AbstractMesh, divide: bool) -> Array:
     """JAX moves arrays along automatic axes by itself, but along explicit ones only when told."""
     kinds = zip(mesh.axis_names, mesh.axis_types, strict=True)
     explicit = tuple(name for name, kind in kinds if kind == AxisType.Explicit)

@@ -76,8 +76,9 @@ def test_gradient_through_a_padded_mesh():
     np.testing.assert_allclose(by_scale, 15, atol=1e-5)
 
 
-def test_sharded_starts_stay_sharded_without_a_mesh():
-    starts = jax.device_put(np.zeros((8, 2)), NamedSharding(make_mesh(AxisType.Explicit), P("d")))
+@AXIS_TYPES
+def test_sharded_starts_stay_sharded_without_a_mesh(kind):
+    starts = jax.device_put(np.zeros((8, 2)), NamedSharding(make_mesh(kind), P("d")))
     found = jaxcg.multistart(bowl, starts, 3.0, method="hz")
     assert found.results.x.sharding.is_equivalent_to(starts.sharding, 2)
     np.testing.assert_allclose(found.best.x, 3, atol=1e-6)
