@@ -41,6 +41,17 @@ class Direction(NamedTuple):
     memory: Memory | None
 
 
+class Gradients(NamedTuple):
+    """The gradients after and before a step."""
+
+    new: Vector
+    old: Vector
+    norm_squared: Array
+    """g.g"""
+    overlap: Array
+    """g.g0"""
+
+
 def blank(method: Method, grad: Vector, zero: Array) -> Direction:
     """The direction before the first gradient is known."""
     vector = vectors.zeros_like(vectors.widen(grad))
@@ -51,9 +62,7 @@ def blank(method: Method, grad: Vector, zero: Array) -> Direction:
 def turn(
     method: Method,
     old: Direction,
-    old_grad: Vector,
-    grad: Vector,
-    norm_squared: Array,
+    gradients: Gradients,
     taken: Trial,
     is_quadratic: Array,
     forget: Array,
@@ -61,11 +70,10 @@ def turn(
     """The direction that follows the step `taken` along `old`.
 
     Args:
-        norm_squared: g.g.
         is_quadratic: Whether f looked like a parabola along the step.
         forget: Restart along the gradient, with no memory.
     """
-    grad, old_grad = vectors.widen((grad, old_grad))
+    grad, old_grad, norm_squared, overlap = vectors.widen(gradients)
 
     def base(vector: Vector) -> Vector:
         return _precondition(method, vector)
@@ -77,7 +85,7 @@ def turn(
         grad_squared = norm_squared
         if method.preconditioner is not None:
             grad_squared = vectors.dot(grad, shaped, norm_squared)
-        overlap = vectors.dot(old_grad, shaped, norm_squared)
+            overlap = vectors.dot(old_grad, shaped, norm_squared)
         grad_dot_change = grad_squared - overlap
         change_squared = jnp.maximum(0, grad_dot_change + (old.grad_squared - overlap))
         if method.restart:

@@ -1,7 +1,7 @@
 """The solver core: its state, and one trip of the loop, which evaluates the objective once.
 
-A trip is `attempt`, then `commit` if that ended the line search. The start is evaluated by the
-first trip, as a step of length zero, so a whole solve has a single call site of the objective.
+A trip is `attempt`, then `commit` if that ended the line search, or else `propose`. The first trip
+evaluates the start, as a step of length zero, so a solve has a single call site of the objective.
 """
 
 import dataclasses
@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._src import aim, direction, line_search, stopping, vectors
-from jaxcg._src.direction import Direction
+from jaxcg._src.direction import Direction, Gradients
 from jaxcg._src.interpolation import Trial
 from jaxcg._src.line_search import Line, Outcome, Search, Verdict
 from jaxcg._src.method import Method
@@ -53,12 +53,22 @@ class State(NamedTuple):
         return vectors.conjugate(self.grad)
 
 
+class Sample(NamedTuple):
+    """A trial point with its evaluation."""
+
+    x: Vector
+    evaluation: Evaluation
+    norm_squared: Array
+    """g.g"""
+    overlap: Array
+    """g.g0. Taken here, it shares an all-reduce and lets `commit` overwrite g0 in place."""
+
+
 class Candidate(NamedTuple):
     """The trial that a round of the search chose."""
 
     outcome: Outcome
-    evaluation: Evaluation
-    norm_squared: Array
+    sample: Sample
 
     @property
     def ends_search(self) -> Array:
@@ -117,24 +127,28 @@ class Iteration:
 
     def attempt(self, state: State) -> tuple[State, Candidate]:
         """Evaluate the next round of trial steps, and tell the search."""
-        options, like = self.method.line_search, state.step
+        options, like, heading = self.method.line_search, state.step, state.direction.vector
         goal = stopping.threshold(self.limits, state.progress)
 
-        def evaluate(step: Array) -> tuple[Trial, Evaluation, Array]:
-            at = self.objective(vectors.move(state.variables, step, state.direction.vector))
-            slope = vectors.dot(at.grad, state.direction.vector, like)
-            norm_squared = vectors.dot(at.grad, at.grad, like)
+        def evaluate(step: Array) -> tuple[Trial, Sample]:
+            # Without the barrier XLA computes x again for every use, and may round it differently.
+            x = lax.optimization_barrier(vectors.move(state.variables, step, heading))
+            at = self.objective(x)
+            slope, norm_squared, overlap = (
+                vectors.dot(at.grad, other, like) for other in (heading, at.grad, state.grad)
+            )
             # A gradient whose square overflows is of no use either.
             slope = jnp.where(jnp.isfinite(norm_squared), slope, jnp.nan)
-            return Trial(step, at.value.astype(like.dtype), slope), at, norm_squared
+            trial = Trial(step, at.value.astype(like.dtype), slope)
+            return trial, Sample(x, at, norm_squared, overlap)
 
         if options.width == 1:
-            trial, evaluation, norm_squared = evaluate(state.search.step)
-            trials, squares = [trial], [norm_squared]
+            trial, sample = evaluate(state.search.step)
+            trials, squares = [trial], [sample.norm_squared]
         else:
             steps = line_search.trial_steps(state.search, options.width)
-            stacked, evaluation, norm_squared = jax.vmap(evaluate)(steps)
-            trials, squares = list(map(Trial, *stacked)), list(norm_squared)
+            stacked, sample = jax.vmap(evaluate)(steps)
+            trials, squares = list(map(Trial, *stacked)), list(sample.norm_squared)
 
         nfev = state.nfev + options.width
         solved = [jnp.sqrt(square) <= goal for square in squares]
@@ -143,28 +157,29 @@ class Iteration:
             options, state.line, state.search, trials, solved, rounds_left
         )
         if options.width > 1:
-            evaluation, norm_squared = jax.tree.map(
-                lambda stack: stack[outcome.choice], (evaluation, norm_squared)
-            )
+            sample = jax.tree.map(lambda stack: stack[outcome.choice], sample)
         is_start = state.nfev == 0
         outcome = outcome._replace(
             verdict=jnp.where(is_start, Verdict.FOUND.value, outcome.verdict),
             moves=is_start | outcome.moves,
         )
-        return state._replace(nfev=nfev, search=search), Candidate(
-            outcome, evaluation, norm_squared
-        )
+        return state._replace(nfev=nfev, search=search), Candidate(outcome, sample)
+
+    def propose(self, state: State) -> State:
+        """Go on with a search."""
+        search = line_search.propose(self.method.line_search, state.line, state.search)
+        return state._replace(search=search)
 
     def commit(self, state: State, candidate: Candidate) -> State:
         """End a search: take its step, if any, test for the end and choose the next direction."""
         options, (verdict, moves, _, taken) = self.method.line_search, candidate.outcome
         is_start = state.nfev == options.width
         steps = moves & ~is_start
-        moved = vectors.move(state.variables, taken.step, state.direction.vector)
-        x = vectors.select(steps, moved, state.variables)
+        sample = candidate.sample
+        x = vectors.select(steps, sample.x, state.variables)
         here = Evaluation(state.fun, state.grad, state.aux)
-        fun, grad, aux = vectors.select(moves, candidate.evaluation, here)
-        norm_squared = jnp.where(moves, candidate.norm_squared, state.progress.norm**2)
+        fun, grad, aux = vectors.select(moves, sample.evaluation, here)
+        norm_squared = jnp.where(moves, sample.norm_squared, state.progress.norm**2)
         value, norm = fun.astype(norm_squared.dtype), jnp.sqrt(norm_squared)
         nit = state.nit + steps.astype(jnp.int32)
 
@@ -185,9 +200,8 @@ class Iteration:
 
         forget = ~steps | (verdict != Verdict.FOUND.value)
         is_parabola = aim.is_parabola(state.line, taken, state.direction.memory is not None)
-        turned = direction.turn(
-            self.method, state.direction, state.grad, grad, norm_squared, taken, is_parabola, forget
-        )
+        gradients = Gradients(grad, state.grad, norm_squared, sample.overlap)
+        turned = direction.turn(self.method, state.direction, gradients, taken, is_parabola, forget)
         new = state._replace(
             variables=x,
             fun=fun,

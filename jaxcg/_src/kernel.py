@@ -16,8 +16,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 Output = TypeVar("Output")
 
-# Other versions get only what XLA chooses to compile this way by itself.
-TESTED_VERSIONS = ((0, 10), (0, 12))
+# Later versions make one kernel by themselves, and compile twice as slowly if asked as well.
+NEEDS_REQUEST = jax.__version_info__[:2] == (0, 10)
 
 # From this many elements on, XLA hands reductions to a library that a kernel cannot call.
 LARGEST_ARRAY = 4095
@@ -25,11 +25,11 @@ LARGEST_ARRAY = 4095
 SAFE_PRIMITIVES = frozenset(
     """
     abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp concatenate cond
-    convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice
-    dynamic_update_slice eq exp expm1 floor ge gt integer_pow iota is_finite jit le log log1p
-    logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem reshape rev rsqrt scan select_n sign sin slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+    convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice dynamic_update_slice
+    eq exp expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
+    neg not optimization_barrier or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum rem reshape rev rsqrt scan select_n sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 
@@ -45,22 +45,21 @@ def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
     # Batching would make the arrays large after they were checked, so a batch takes turns.
     @jax.custom_batching.sequential_vmap
     def kernel(*inputs: Any) -> list[jax.Array]:
+        if not NEEDS_REQUEST:
+            return plain(*inputs)
         # XLA would copy a constant into the kernel, and leave its input unread.
         inputs = jax.lax.optimization_barrier(inputs)
         outputs = jax.jit(lambda *inputs: _depend_on(inputs, plain(*inputs)))(*inputs)
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
-    outputs = kernel(*inputs) if _can_be_one_kernel(closed.jaxpr) else plain(*inputs)
+    outputs = kernel(*inputs) if can_be_one_kernel(closed.jaxpr) else plain(*inputs)
     return jax.tree.structure(shapes).unflatten(outputs)
 
 
-def _can_be_one_kernel(jaxpr: Jaxpr) -> bool:
+def can_be_one_kernel(jaxpr: Jaxpr) -> bool:
+    """Whether `jaxpr` is small, and has only operations that a kernel is known to support."""
     # With several devices, the partitioner may yet put a collective inside.
-    return (
-        jax.__version_info__[:2] in TESTED_VERSIONS
-        and jax.device_count() == 1
-        and all(map(_is_safe, _equations(jaxpr)))
-    )
+    return jax.device_count() == 1 and all(map(_is_safe, equations(jaxpr)))
 
 
 def _depend_on(inputs: Any, outputs: list[jax.Array]) -> list[jax.Array]:
@@ -70,15 +69,15 @@ def _depend_on(inputs: Any, outputs: list[jax.Array]) -> list[jax.Array]:
     """
     arrays = [jnp.asarray(leaf) for leaf in jax.tree.leaves(inputs)]
     firsts = [array[(0,) * array.ndim].astype(jnp.float32) for array in arrays if array.size]
-    never = jnp.sin(sum(firsts)) > 2
+    never = jax.lax.optimization_barrier(jnp.sin(sum(firsts)) > 2)
     return [jax.lax.select(never, jnp.zeros_like(output), output) for output in outputs]
 
 
-def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from equations(inner)
 
 
 def _is_safe(equation: JaxprEqn) -> bool:

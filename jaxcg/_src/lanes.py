@@ -70,7 +70,7 @@ def _blank(iteration: Iteration, member: Member) -> State:
 
 
 def _trip(iteration: Iteration, _: Member, state: State) -> State:
-    return vectors.select(is_running(state), loop.masked_trip(iteration, state), state)
+    return loop.masked_trip(iteration, state)
 
 
 def _result(iteration: Iteration, _: Member, state: State) -> Result:

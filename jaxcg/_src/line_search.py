@@ -1,6 +1,7 @@
 """A strong-Wolfe bracket and zoom that sees only scalars and has no branches.
 
-The caller evaluates the steps that `trial_steps` names and hands the outcome to `advance`.
+The caller evaluates the steps that `trial_steps` names and hands them to `advance`, then calls
+`propose` if the search goes on.
 """
 
 import dataclasses
@@ -170,13 +171,9 @@ def advance(
         wins = jnp.where(found, is_flattest, trial.step == search.best_step)
         choice, chosen = select(wins, (jnp.int32(index), trial), (choice, chosen))
 
-    step, is_modelled = _next_step(search, line.noise)
-    # Where a safeguard overruled the first interpolation, the next trial is a probe too.
-    flatness = jnp.where(is_modelled | (search.rounds > 0), options.c2, search.flatness)
     has_best = search.best_step > 0
-    has_room = (step > search.low.step) & (
-        step < jnp.where(_is_bracketed(search), search.other.step, jnp.inf)
-    )
+    resolution = 4 * jnp.finfo(search.step.dtype).eps * search.other.step
+    has_room = ~_is_bracketed(search) | (search.other.step - search.low.step > resolution)
     fails = ~has_room | ~(line.slope < 0) | (search.rounds + 1 >= options.max_trials)
     # The last evaluation is kept for going back to the best trial.
     is_spent = rounds_left <= has_best.astype(jnp.int32)
@@ -200,9 +197,17 @@ def advance(
         choice=choice,
         trial=chosen,
     )
-    step = jnp.where(verdict == Verdict.OPEN.value, step, last_step)
-    rounds = search.rounds + 1
-    return search._replace(step=step, flatness=flatness, rounds=rounds, verdict=verdict), outcome
+    return search._replace(step=last_step, rounds=search.rounds + 1, verdict=verdict), outcome
+
+
+def propose(options: StrongWolfe, line: Line, search: Search) -> Search:
+    """Choose the next trial. It is apart from `advance` because most rounds need none."""
+    step, is_modelled = _next_step(search, line.noise)
+    return search._replace(
+        step=jnp.where(search.verdict == Verdict.OPEN.value, step, search.step),
+        # Where a safeguard overruled the first interpolation, the next trial is a probe too.
+        flatness=jnp.where(is_modelled | (search.rounds > 1), options.c2, search.flatness),
+    )
 
 
 def _code(verdict: Verdict) -> Array:
@@ -243,10 +248,10 @@ def _next_step(search: Search, noise: Array) -> tuple[Array, Array]:
     is_bracketed = _is_bracketed(search)
     near, far = select(is_bracketed, (search.low, search.other), (search.other, search.low))
     fraction = minimiser(near, far, noise)
-    boldness = 1 + search.rounds.astype(fraction.dtype) ** 2
+    boldness = 1 + (search.rounds - 1).astype(fraction.dtype) ** 2
 
     # The model is trusted at first. Later a margin makes sure that the bracket shrinks.
-    margin = jnp.where(search.rounds == 0, FIRST_MARGIN, MARGIN)
+    margin = jnp.where(search.rounds == 1, FIRST_MARGIN, MARGIN)
     blind = jnp.where(near.step > 0, 0.5, BLIND_SHRINK / boldness)
     inside = jnp.clip(fraction, jnp.where(near.step > 0, margin, FIRST_MARGIN), 1 - margin)
     inside = jnp.where((fraction > 0) & (fraction < 1) & _is_finite(far), inside, blind)

@@ -14,6 +14,7 @@ from jax.experimental import io_callback
 from jax.extend.core import get_opaque_trace_state
 
 from jaxcg._src import history as histories
+from jaxcg._src import loop
 from jaxcg._src.compile_cache import call_compiled
 from jaxcg._src.history import History
 from jaxcg._src.implicit import detach
@@ -79,9 +80,12 @@ def solve(
     `fixed` completes the `x` that the callback sees, but not that of the result.
     """
     iteration, x = detach((iteration, x))
+    is_watched = callback is not None or progress
+    if not is_watched and not history:
+        return loop.solve(iteration, x)
     state = iteration.blank(x)
     rows = histories.blank(state, history)
-    if callback is None and not progress:
+    if not is_watched:
         return _result(iteration, *histories.run(iteration, state, rows))
     meter = Meter()
 

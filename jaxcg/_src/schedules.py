@@ -2,12 +2,10 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxcg._src import kernel, lanes, monitor
 from jaxcg._src.implicit import detach
@@ -49,13 +47,13 @@ class Profile(NamedTuple):
         jaxpr = jax.make_jaxpr(lambda x: (iteration.blank(x), iteration.objective(x)))(
             member.x
         ).jaxpr
-        equations = list(_equations(jaxpr))
+        equations = list(kernel.equations(jaxpr))
         kinds = [variable.aval for equation in equations for variable in equation.outvars]
         footprint = max(
             math.prod(getattr(kind, "shape", ())) for kind in kinds + jax.tree.leaves(member)
         )
         is_foreign = any(equation.primitive.name in FOREIGN_PRIMITIVES for equation in equations)
-        return cls(footprint, kernel._can_be_one_kernel(jaxpr), is_foreign or bool(jaxpr.effects))
+        return cls(footprint, kernel.can_be_one_kernel(jaxpr), is_foreign or bool(jaxpr.effects))
 
     def cpu_width(self, size: int) -> int:
         """How many of `size` members a CPU core takes at once."""
@@ -96,10 +94,3 @@ def on_accelerator(batch: Batch, width: int, history: int = 0) -> Result:
 
 def solve_member(iteration: Iteration, member: Member, **watching: Any) -> Result:
     return monitor.solve(iteration, member.x, fixed=member.fixed, **watching)
-
-
-def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
