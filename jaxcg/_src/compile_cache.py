@@ -149,7 +149,8 @@ def _describe_all(values: tuple[Any, ...]) -> Hashable:
 
 
 def _describe(value: Any) -> Hashable:
-    if _is_record(type(value)) and hasattr(value, "__dict__"):
+    kind: type = type(value)
+    if _is_record(kind) and hasattr(value, "__dict__"):
         return _describe_all(tuple(vars(value).values()))
     try:
         hash(value)

@@ -42,8 +42,8 @@ class Objective:
         return self.structure.unflatten(outputs)
 
     @property
-    def types(self) -> Evaluation:
-        """The abstract values of an evaluation."""
+    def types(self) -> Any:
+        """An `Evaluation` of abstract values."""
         return self.structure.unflatten([variable.aval for variable in self.jaxpr.outvars])
 
 
@@ -64,7 +64,9 @@ class Problem(NamedTuple):
             return Evaluation(value, grad, aux)
 
         closed, shapes = jax.make_jaxpr(evaluate, return_shape=True)(x)
-        objective = Objective(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
+        # In JAX 0.12 a jaxpr holds its constants, tracers included, until they are replaced.
+        jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
+        objective = Objective(list(closed.consts), jaxpr, jax.tree.structure(shapes))
         # In shard_map, devices that see different values solve different problems. If they share
         # a start, it must be told apart, or its gradient would be summed over them.
         axes = objective.types.value.manual_axis_type.varying

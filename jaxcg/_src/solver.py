@@ -9,7 +9,7 @@ from jaxcg._src import loop, variables
 from jaxcg._src.compile_cache import call_compiled
 from jaxcg._src.iteration import Iteration, State
 from jaxcg._src.method import Method, as_method
-from jaxcg._src.objective import Jac, Problem
+from jaxcg._src.objective import Jac, Objective, Problem
 from jaxcg._src.stopping import pack_limits
 from jaxcg._src.vectors import Vector
 
@@ -77,7 +77,13 @@ def _prepare_once(
     setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...]
 ) -> tuple[Iteration, Vector]:
     """Through the cache, so that init, step and run share one trace of the objective."""
-    return call_compiled(Setup.prepare, setup, variables.as_arrays(x), fixed, args)
+    objective, x = call_compiled(_trace, setup, variables.as_arrays(x), fixed, args)
+    return Iteration.create(objective, as_method(setup.method), setup.limits), x
+
+
+def _trace(setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...]) -> tuple[Objective, Vector]:
+    # Not the whole iteration: JAX keeps the structure of an output, and so would keep the method.
+    return setup.problem.trace(x, fixed, args)
 
 
 def _init(setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...]) -> State:

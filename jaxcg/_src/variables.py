@@ -30,6 +30,7 @@ def split(x0: Any) -> tuple[Vector, Any]:
         return x0, None
     x0 = as_vector(x0)
     marked = jax.tree.map(_mark, x0, is_leaf=lambda node: not isinstance(node, list | tuple | dict))
+    structure: Any
     leaves, structure = jax.tree.flatten(marked, is_leaf=_is_constant)
     variables = [leaf if _is_inexact(leaf) else None for leaf in leaves]
     fixed = [None if _is_inexact(leaf) else leaf for leaf in leaves]

@@ -14,11 +14,16 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 
 import jaxcg
-from jaxcg._src.kernel import LARGEST_ARRAY, SAFE_PRIMITIVES, TESTED_VERSIONS, as_one_kernel
+from jaxcg._src.kernel import LARGEST_ARRAY, SAFE_PRIMITIVES, NEEDS_REQUEST, as_one_kernel
 
 DTYPES = ["float64", "float32", "bfloat16", "float16"]
 TARGET = np.array([0.75, 0.25, 1.25, 0.5, 1.5, 1.0])
 SIDE = math.isqrt(LARGEST_ARRAY)
+
+
+def widened(x):
+    """Half-precision products are kept out of kernels."""
+    return x.astype(jnp.promote_types(x.dtype, "float32"))
 
 
 def everything(x):
@@ -44,11 +49,12 @@ def everything(x):
             lax.dynamic_slice(x, (index,), (2,)),
             lax.dynamic_update_slice(x, y[:2], (index,)),
         ),
-        "dot": grid @ x[:3],
+        "dot": widened(grid) @ widened(x[:3]),
         "cond": lax.cond(high[0], jnp.sin, jnp.cos, x),
         "scan": lax.scan(lambda total, v: (total + v, total * v), x[0], y),
         "while": lax.while_loop(lambda v: v.sum() < 20, lambda v: 2 * v + 1, jnp.abs(x)),
         "custom": jax.nn.relu(x - 1),
+        "barrier": lax.optimization_barrier(x),
         "cotangents": jax.grad(lambda v: jnp.sum(v * v))(x),
     }
 
@@ -61,10 +67,10 @@ def filled(x, *shape):
 def largest(x):
     """Reductions, and products with a vector, at the size limit."""
     square, long = filled(x, SIDE, SIDE), filled(x, LARGEST_ARRAY)
+    matrix, vector = widened(square), widened(long)
     return {
-        "vectors": (long @ long, square @ square[0], square[0] @ square),
-        "thin": filled(x, LARGEST_ARRAY // 3, 3) @ x[:3],
-        "widening": jnp.dot(square, square[0], preferred_element_type=float),
+        "vectors": (vector @ vector, matrix @ matrix[0], matrix[0] @ matrix),
+        "thin": vector.reshape(-1, 3) @ vector[:3],
         "reductions": (long.sum(), long.max(), square.sum(0), square.min(1), (long > 0).all()),
     }
 
@@ -117,7 +123,7 @@ def test_every_safe_primitive_is_tested():
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_safe_primitives_run_in_one_kernel(dtype):
     result, is_one_kernel = run(functools.partial(solve, both), np.ones(6, dtype))
-    is_allowed = jax.__version_info__[:2] in TESTED_VERSIONS and jax.device_count() == 1
+    is_allowed = NEEDS_REQUEST and jax.device_count() == 1
     assert is_one_kernel == is_allowed
     assert_solved(result, both)
 
@@ -143,7 +149,9 @@ def test_dots_of_every_shape(left, right, dtype):
         return lax.fori_loop(0, 2, lambda _, total: total + (a * total.max()) @ b, a @ b)
 
     rng = np.random.default_rng(0)
-    a, b = (rng.uniform(0, shape[-1] ** -0.5, shape).astype(dtype) for shape in (left, right))
+    a, b = (
+        (rng.uniform(0.5, 1, shape) / shape[-1] ** 0.5).astype(dtype) for shape in (left, right)
+    )
     a = a / np.asarray(8, dtype)
     got = jax.jit(functools.partial(as_one_kernel, repeat))(a, b)
     wanted = np.asarray(a, float) @ np.asarray(b, float)
@@ -169,6 +177,7 @@ UNSAFE = {
     "scatter": lambda x: x.at[np.array([0, 3, 3])].add(x[:3]),
     "gather": lambda x: x[np.array([4, 0, 4])],
     "sort": jnp.sort,
+    "widening": lambda x: jnp.dot(*[x.astype("float32")] * 2, preferred_element_type=float),
     "matrix product": lambda x: filled(x, 8, 8) @ filled(x, 8, 8),
     "linear algebra": lambda x: jnp.linalg.solve(jnp.eye(6) + jnp.outer(x, x), x),
     "too large": lambda x: jnp.sum(x[0] * np.linspace(0, 1, LARGEST_ARRAY + 1)),
