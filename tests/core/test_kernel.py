@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 
 import jaxcg
-from jaxcg._src.kernel import LARGEST_ARRAY, SAFE_PRIMITIVES, NEEDS_REQUEST, as_one_kernel
+from jaxcg._src.kernel import LARGEST_ARRAY, NEEDS_REQUEST, SAFE_PRIMITIVES, as_one_kernel
 
 DTYPES = ["float64", "float32", "bfloat16", "float16"]
 TARGET = np.array([0.75, 0.25, 1.25, 0.5, 1.5, 1.0])
