@@ -113,8 +113,8 @@ def obstacle(
     return _first(
         (verdict == Verdict.UNBOUNDED.value, Status.UNBOUNDED),
         (is_stuck & (verdict == Verdict.NOT_FINITE.value), Status.NONFINITE),
-        (is_idle | (is_stuck & is_polished), Status.PRECISION_LIMIT),
-        (is_stuck, Status.LINE_SEARCH_FAILED),
+        ((is_stuck | is_idle) & (is_polished | (progress.failures == 0)), Status.PRECISION_LIMIT),
+        (is_stuck | is_idle, Status.LINE_SEARCH_FAILED),
         otherwise=jnp.int32(Status.RUNNING.value),
     )
 
