@@ -143,8 +143,9 @@ Memory = Limited | Dense
 
 
 def _times(matrix: Array, vector: Array) -> Array:
-    """Not a dot, so that it fuses with its neighbours and vectorises across a batch."""
-    return jnp.sum(matrix * vector[None, :], axis=1)
+    if len(vector) <= 8:  # unlike a dot, this fuses with its neighbours
+        return jnp.sum(matrix * vector[None, :], axis=1)
+    return jnp.dot(matrix, vector, precision="highest")
 
 
 def _project(pairs: Vector, grad: Vector, like: Array) -> Array:
