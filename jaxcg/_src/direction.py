@@ -9,7 +9,7 @@ from jax import Array
 from jaxcg._src import vectors
 from jaxcg._src.beta import Products
 from jaxcg._src.interpolation import Trial
-from jaxcg._src.memory import Dense, Limited, Memory, Pair
+from jaxcg._src.memory import Dense, Limited, Memory, Newest, Pair
 from jaxcg._src.method import Method, rule_of
 from jaxcg._src.vectors import Vector
 
@@ -22,7 +22,8 @@ PAIRS = 10
 RESTART_PERIOD = 6
 QUADRATIC_RUN = 3
 # Memory's scale and pairs can settle into a slow pattern, which a fresh start breaks.
-MEMORY_PERIOD = 500
+LIMITED_PERIOD = 500
+NEWEST_PERIOD = 100
 
 
 class Direction(NamedTuple):
@@ -96,11 +97,20 @@ def turn(
         grad_dot_change = taken.step * taken.slope
         change_squared = taken.step * (taken.slope - old.slope)
         forget |= ~(change_squared > 0)
-        if method.restart and isinstance(memory, Limited):
-            forget |= (age >= MEMORY_PERIOD) & (quadratic_run != age)
-        move, change = vectors.scale(taken.step, old.vector), vectors.subtract(grad, old_grad)
-        memory, shaped = memory.update(Pair(move, change, change_squared, ~forget), grad, base)
-        grad_squared = vectors.dot(grad, shaped, norm_squared)
+        if method.restart and not isinstance(memory, Dense):
+            period = LIMITED_PERIOD if isinstance(memory, Limited) else NEWEST_PERIOD
+            forget |= (age >= period) & (quadratic_run != age)
+        pair = Pair(
+            move=vectors.scale(taken.step, old.vector),
+            change=vectors.subtract(grad, old_grad),
+            grad=grad,
+            curvature=change_squared,
+            move_dot_grad=grad_dot_change,
+            change_dot_grad=norm_squared - overlap,
+            norm_squared=norm_squared,
+            is_usable=~forget,
+        )
+        memory, (shaped, grad_squared) = memory.update(pair, base)
 
     products = Products(
         grad_squared, old.grad_squared, grad_dot_change, change_squared, taken.slope, old.slope
@@ -136,7 +146,10 @@ def _empty_memory(method: Method, grad: Vector, zero: Array) -> Memory | None:
         is_real = not any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(grad))
         if size <= DENSE_UP_TO and is_plain and is_real:
             return Dense.empty(grad, zero)
-        length = PAIRS if size <= PAIRS_UP_TO else 0
+        # Beyond that, only what needs no storage.
+        length = PAIRS if size <= PAIRS_UP_TO else int(method.preconditioner is None)
+    if length == 1 and method.preconditioner is None:
+        return Newest(zero)
     return Limited.empty(grad, int(length), zero) if length else None
 
 

@@ -1,6 +1,6 @@
 """Quasi-Newton preconditioners `P`, learnt from pairs of a move `s` and the gradient's change `y`.
 
-Both kinds are BFGS approximations of the inverse Hessian, so `P y = s` for the newest pair.
+All kinds are BFGS approximations of the inverse Hessian, so `P y = s` for the newest pair.
 """
 
 from collections.abc import Callable
@@ -18,14 +18,34 @@ LARGEST_BOOST = 1e3
 
 
 class Pair(NamedTuple):
-    """One step's lesson about curvature."""
+    """One step's lesson about curvature, with the gradient `g` that it led to."""
 
     move: Vector
     change: Vector
+    grad: Vector
     curvature: Array
     """s.y"""
+    move_dot_grad: Array
+    change_dot_grad: Array
+    norm_squared: Array
+    """g.g"""
     is_usable: Array
     """If false, the memory forgets everything instead."""
+
+
+Base = Callable[[Vector], Vector]
+"""The user's preconditioner, or the identity."""
+
+
+class Shaped(NamedTuple):
+    vector: Vector
+    """P g"""
+    squared: Array
+    """g.Pg"""
+
+    @classmethod
+    def of(cls, vector: Vector, pair: Pair) -> "Shaped":
+        return cls(vector, vectors.dot(pair.grad, vector, pair.curvature))
 
 
 class Limited(NamedTuple):
@@ -61,11 +81,9 @@ class Limited(NamedTuple):
             pairs, square, square, square[0], jnp.zeros(2 * length, like.dtype), jnp.int32(0)
         )
 
-    def update(
-        self, pair: Pair, grad: Vector, base: Callable[[Vector], Vector]
-    ) -> tuple["Limited", Vector]:
-        """Learn `pair`, and return `P grad`."""
-        length = len(self.curvatures)
+    def update(self, pair: Pair, base: Base) -> tuple["Limited", Shaped]:
+        """Learn `pair`, and shape its gradient."""
+        length, grad = len(self.curvatures), pair.grad
         slot = lax.rem(self.count, jnp.int32(length))
         shaped_change = base(pair.change)
         change_squared = vectors.dot(pair.change, shaped_change, pair.curvature)
@@ -100,7 +118,8 @@ class Limited(NamedTuple):
         v = _times(inverse.T, curvatures * u + scale * (_times(gram, u) - changes_dot_grad))
         learnt = _combine(jnp.concatenate([v, -scale * u]), pairs)
         shaped = jax.tree.map(jnp.add, vectors.scale(scale, base(grad)), learnt)
-        return Limited(pairs, inverse, gram, curvatures, projection, self.count + 1), shaped
+        memory = Limited(pairs, inverse, gram, curvatures, projection, self.count + 1)
+        return memory, Shaped.of(shaped, pair)
 
     def rebase(self, grad: Vector) -> "Limited":
         """Make `grad` the latest gradient."""
@@ -117,11 +136,9 @@ class Dense(NamedTuple):
     def empty(cls, grad: Vector, like: Array) -> "Dense":
         return cls(jnp.zeros((vectors.size(grad),) * 2, like.dtype))
 
-    def update(
-        self, pair: Pair, grad: Vector, base: Callable[[Vector], Vector]
-    ) -> tuple["Dense", Vector]:
-        """Learn `pair`, and return `P grad`. `base` is the identity."""
-        dtype = self.matrix.dtype
+    def update(self, pair: Pair, base: Base) -> tuple["Dense", Shaped]:
+        """Learn `pair`, and shape its gradient. `base` is the identity."""
+        dtype, grad = self.matrix.dtype, pair.grad
         s, y, g = (_flatten(vector, dtype) for vector in (pair.move, pair.change, grad))
         identity = jnp.eye(len(g), dtype=dtype)
         first = identity * (pair.curvature / jnp.sum(y * y))
@@ -132,14 +149,42 @@ class Dense(NamedTuple):
         boost = jnp.clip(1 / ratio, 1, LARGEST_BOOST)
         half = (0.5 * (1 + boost * ratio) * s - boost * image) / pair.curvature
         matrix = boost * matrix + (half[:, None] * s[None, :] + s[:, None] * half[None, :])
-        shaped = jnp.where(pair.is_usable, _times(matrix, g), g)
-        return Dense(jnp.where(pair.is_usable, matrix, 0)), _unflatten(shaped, grad)
+        shaped = _unflatten(jnp.where(pair.is_usable, _times(matrix, g), g), grad)
+        return Dense(jnp.where(pair.is_usable, matrix, 0)), Shaped.of(shaped, pair)
 
     def rebase(self, grad: Vector) -> "Dense":
         return self
 
 
-Memory = Limited | Dense
+class Newest(NamedTuple):
+    """The newest pair alone (Shanno, 1978). It is made of vectors that the solver holds anyway."""
+
+    norm_squared: Array
+    """Of the latest gradient."""
+
+    def update(self, pair: Pair, base: Base) -> tuple["Newest", Shaped]:
+        """Shape the gradient of `pair`, with no inner product. `base` is the identity."""
+        change_squared = 2 * pair.change_dot_grad + (self.norm_squared - pair.norm_squared)
+        is_usable = pair.is_usable & (change_squared > 0)
+        scale = jnp.where(is_usable, pair.curvature / change_squared, 1)
+        of_change = -pair.move_dot_grad / change_squared
+        of_move = 2 * pair.move_dot_grad / pair.curvature - pair.change_dot_grad / change_squared
+        learnt = jax.tree.map(
+            lambda s, y: jnp.where(is_usable, s + y, 0),
+            vectors.scale(of_move, pair.move),
+            vectors.scale(of_change, pair.change),
+        )
+        overlap = of_move * pair.move_dot_grad + of_change * pair.change_dot_grad
+        return Newest(pair.norm_squared), Shaped(
+            jax.tree.map(jnp.add, vectors.scale(scale, pair.grad), learnt),
+            scale * pair.norm_squared + jnp.where(is_usable, overlap, 0),
+        )
+
+    def rebase(self, grad: Vector) -> "Newest":
+        return Newest(vectors.dot(grad, grad, self.norm_squared))
+
+
+Memory = Limited | Dense | Newest
 
 
 def _times(matrix: Array, vector: Array) -> Array:
