@@ -123,7 +123,7 @@ class Iteration:
             search=line_search.begin(zero, zero, zero, zero),
             progress=stopping.start(poison, zero),
         )
-        return vectors.vary(state, axes)._replace(aux=aux)
+        return vectors.on_mesh_of(x, vectors.vary(state, axes)._replace(aux=aux))
 
     def attempt(self, state: State) -> tuple[State, Candidate]:
         """Evaluate the next round of trial steps, and tell the search."""

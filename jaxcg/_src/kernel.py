@@ -28,7 +28,7 @@ SAFE_PRIMITIVES = frozenset(
     convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice dynamic_update_slice
     eq exp expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
     neg not optimization_barrier or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum rem reshape rev rsqrt scan select_n sign sin slice split sqrt square squeeze stack
+    reduce_sum rem reshape reshard rev rsqrt scan select_n sign sin slice split sqrt square squeeze stack
     stop_gradient sub tan tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
@@ -59,7 +59,8 @@ def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
 def can_be_one_kernel(jaxpr: Jaxpr) -> bool:
     """Whether `jaxpr` is small, and has only operations that a kernel is known to support."""
     # With several devices, the partitioner may yet put a collective inside.
-    return jax.device_count() == 1 and all(map(_is_safe, equations(jaxpr)))
+    is_local = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    return is_local and all(map(_is_safe, equations(jaxpr)))
 
 
 def _depend_on(inputs: Any, outputs: list[jax.Array]) -> list[jax.Array]:
@@ -86,7 +87,7 @@ def _is_safe(equation: JaxprEqn) -> bool:
         return False
     return equation.primitive.name in SAFE_PRIMITIVES and all(
         math.prod(kind.shape) <= LARGEST_ARRAY
-        and kind.sharding.mesh.empty
+        and (kind.sharding.mesh.empty or kind.sharding.mesh.are_all_axes_manual)
         and not jnp.issubdtype(kind.dtype, jnp.complexfloating)
         for kind in types
     )

@@ -27,11 +27,12 @@ def solve(iteration: Iteration, x: Vector) -> Result:
     def program(schedule: Schedule, iteration: Iteration, x: Vector) -> Result:
         return iteration.result(schedule(iteration, iteration.blank(x)))
 
-    return _on_backend(program, iteration, x)
+    return _on_backend(program, vectors.on_mesh_of(x, iteration), x)
 
 
 def run(iteration: Iteration, state: State) -> State:
     """Iterate until the solve ends."""
+    iteration = vectors.on_mesh_of(state.variables, iteration)
     return _on_backend(lambda schedule, *operands: schedule(*operands), iteration, state)
 
 

@@ -46,6 +46,9 @@ class Result(NamedTuple):
         """The cause, its numbers and what to try. For a batch, a line for each status."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message needs concrete values: return the Result from jit first.")
+        if not all(map(_is_here, jax.tree.leaves(self))):
+            # Gathering it here would hang a print that only one process makes.
+            return "The result is spread over processes. Read status, or use process_allgather."
         statuses = np.asarray(self.status)
         if statuses.ndim == 0:
             return self._describe(())
@@ -92,9 +95,13 @@ class Result(NamedTuple):
         )
 
 
+def _is_here(array: Any) -> bool:
+    return getattr(array, "is_fully_addressable", True) or array.is_fully_replicated
+
+
 def _brief(tree: Any) -> str:
     if isinstance(tree, jax.Array | np.ndarray | np.generic):
-        if tree.ndim > 1 and tree.size > 8:
+        if not _is_here(tree) or (tree.ndim > 1 and tree.size > 8):
             return f"{tree.dtype}{list(tree.shape)}"
         return np.array2string(np.asarray(tree), precision=6, threshold=8, edgeitems=2)
     arrays = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "size")]

@@ -118,6 +118,17 @@ def zeros_like(vector: Vector) -> Vector:
     return jax.tree.map(lambda leaf: zeros_of(jax.typeof(leaf)), vector)
 
 
+def on_mesh_of(model: Vector, tree: Any) -> Any:
+    """Name the model's mesh in the type of constants, or `vmap` cannot shard a loop's carry."""
+    mesh = jax.typeof(jax.tree.leaves(model)[0]).sharding.mesh
+    if not mesh.explicit_axes:
+        return tree
+    whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+    return jax.tree.map(
+        lambda v: jax.sharding.reshard(v, whole) if jax.typeof(v).sharding.mesh.empty else v, tree
+    )
+
+
 def is_split(vector: Vector, like: Array) -> bool:
     """Whether a leaf's type says that it is spread over devices."""
     return any(
