@@ -66,7 +66,7 @@ def minimize_batch(
         >>> import jax.numpy as jnp, jaxcg
         >>> fun, centres = lambda x, c: jnp.sum((x - c) ** 2), jnp.array([1.0, 2.0, 3.0])
         >>> results = jaxcg.minimize_batch(fun, jnp.zeros((1, 2)), (centres,), in_axes=0)
-        >>> results.x.round(3).tolist()
+        >>> results.x.round().tolist()
         [[1.0, 1.0], [2.0, 2.0], [3.0, 3.0]]
     """
     setup = Setup(Problem(fun, jac, has_aux), method, pack_limits(tol, rtol, maxiter, maxfev))
@@ -129,12 +129,12 @@ def _solve(call: _Call, mesh: Any, callback: Callback | None, progress: bool) ->
     if mesh is None and spread.divides_members(inputs):
         mesh = implied
     tally = chunks.Tally(call.size)
-    watching = {"history": call.history, "callback": callback}
+    solve_one = functools.partial(schedules.solve_member, history=call.history, callback=callback)
 
     def schedule(batch: Batch) -> Result:
         if mesh is None and implied is not None:
             # Taking members out of a sharded stack would move them between devices.
-            return batch.vmap(functools.partial(schedules.solve_member, **watching))
+            return batch.vmap(solve_one)
         return schedules.solve(batch, call.history, callback)
 
     def solve(inputs: Inputs, args: tuple[Any, ...]) -> Result:

@@ -48,6 +48,7 @@ class Batch:
     @classmethod
     def trace(cls, setup: Setup, inputs: Inputs, args: tuple[Any, ...]) -> "Batch":
         """Trace the objective, once. Of `args`, only the structure and shared leaves are read."""
+        structure: Any
         leaves, structure = jax.tree.flatten(args)
 
         def prepare(row: Inputs) -> tuple[Iteration, Member]:

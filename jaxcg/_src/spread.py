@@ -31,6 +31,7 @@ def over(
         inputs = inputs._replace(is_live=jnp.arange(size + padding) < size)
     inputs = jax.tree.map(lambda stack: _place(stack, mesh, True), inputs)
 
+    structure: Any
     leaves, structure = jax.tree.flatten(args)
     shared = {
         index: _place(leaf, mesh, False)
