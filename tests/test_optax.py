@@ -15,7 +15,12 @@ import jaxcg
 from jaxcg import Status
 
 HERE = Path(__file__).parent
-METHODS = {"none": "hybrid", "dense": None, "pairs": jaxcg.Method(memory=3)}
+METHODS = {
+    "newest": jaxcg.Method(memory=1),
+    "none": "hybrid",
+    "dense": None,
+    "pairs": jaxcg.Method(memory=3),
+}
 START = {"a": np.array([-1.2, 1.0, 0.5]), "b": np.array(0.3)}
 each_memory = pytest.mark.parametrize("kind", METHODS)
 

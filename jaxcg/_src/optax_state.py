@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._src.memory import Dense, Limited, Memory
+from jaxcg._src.memory import Dense, Limited, Memory, Newest
 from jaxcg._src.vectors import Vector
 
 
@@ -53,6 +53,8 @@ def store_memory(memory: Memory | None) -> dict[str, Any]:
         return {}
     if isinstance(memory, Dense):
         return {"matrix": memory.matrix}
+    if isinstance(memory, Newest):
+        return {"norm_squared": memory.norm_squared}
     return {
         "pairs": tuple(jax.tree.leaves(memory.pairs)),
         "inverse": memory.inverse,
@@ -68,6 +70,8 @@ def load_memory(stored: dict[str, Any], grad: Vector, dtype: Any) -> Memory | No
         return None
     if "matrix" in stored:
         return Dense(stored["matrix"].astype(dtype))
+    if "norm_squared" in stored:
+        return Newest(stored["norm_squared"].astype(dtype)).rebase(grad)
     memory = Limited(
         pairs=jax.tree.unflatten(jax.tree.structure(grad), stored["pairs"]),
         inverse=stored["inverse"].astype(dtype),
