@@ -15,7 +15,7 @@ import jaxcg
 from jaxcg import Status
 from jaxcg._src import loop, progress
 from jaxcg._src.objective import Problem
-from jaxcg._src.solver import Setup
+from jaxcg._src.setup import Setup
 from jaxcg._src.stopping import pack_limits
 
 START = np.array([-1.2, 1.0])

@@ -18,8 +18,7 @@ from jaxcg._src.method import Method
 from jaxcg._src.monitor import Callback
 from jaxcg._src.objective import Jac, Problem
 from jaxcg._src.result import Result
-from jaxcg._src.solver import Setup
-from jaxcg._src.stopping import pack_limits
+from jaxcg._src.setup import Setup
 from jaxcg._src.vectors import Vector
 
 # How many times a bar moves during a compiled batch.
@@ -69,7 +68,7 @@ def minimize_batch(
         >>> results.x.round().tolist()
         [[1.0, 1.0], [2.0, 2.0], [3.0, 3.0]]
     """
-    setup = Setup(Problem(fun, jac, has_aux), method, pack_limits(tol, rtol, maxiter, maxfev))
+    setup = Setup.of(Problem(fun, jac, has_aux), method, tol, rtol, maxiter, maxfev)
     monitor.check(history, callback, progress)
     spread.check(mesh)
     if type(args) is not tuple:

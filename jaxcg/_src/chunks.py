@@ -198,9 +198,9 @@ def _watched_layout(plan: Plan, batch: Batch) -> tuple[int, int, int]:
 
 
 def _asks_to_stop(callback: Callback, result: Result, batch: Batch, index: int) -> bool:
-    iterate = jax.tree.map(lambda stack: stack[0], jax.device_get(monitor._iterate(result)))
+    iterate = jax.tree.map(lambda stack: stack[0], jax.device_get(monitor.iterate_of(result)))
     fixed = jax.tree.map(lambda stack: stack[index], batch.members.fixed)
-    return monitor._asks_to_stop(callback, iterate, fixed)
+    return monitor.asks_to_stop(callback, iterate, fixed)
 
 
 def _join(results: list[Result], batch: Batch) -> Result:
@@ -236,7 +236,7 @@ def _stretch(
     _: Plan, size: int, width: int, batch: Batch, first: Array, carry: Carry, count: Array
 ) -> tuple[Carry, Result]:
     def advance(iteration: Iteration, _: Member, carry: Carry) -> tuple[Carry, Result]:
-        state, rows = monitor._advance(iteration, *carry, count)
+        state, rows = monitor.advance(iteration, *carry, count)
         return (state, rows), iteration.result(state)._replace(history=rows)
 
     return batch.window(first, size).map(advance, carry, width=width)

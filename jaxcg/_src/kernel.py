@@ -28,8 +28,8 @@ SAFE_PRIMITIVES = frozenset(
     convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice dynamic_update_slice
     eq exp expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
     neg not optimization_barrier or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum rem reshape reshard rev rsqrt scan select_n sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh transpose unstack while xor
+    reduce_sum rem reshape reshard rev rsqrt scan select_n sign sin slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 

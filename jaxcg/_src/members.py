@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcg._src.axes import Axes
 from jaxcg._src.iteration import Iteration
-from jaxcg._src.solver import Setup
+from jaxcg._src.setup import Setup
 from jaxcg._src.vectors import Vector
 
 

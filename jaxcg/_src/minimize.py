@@ -9,8 +9,7 @@ from jaxcg._src.method import Method
 from jaxcg._src.monitor import Callback, Paused
 from jaxcg._src.objective import Jac, Problem
 from jaxcg._src.result import Result
-from jaxcg._src.solver import Setup
-from jaxcg._src.stopping import pack_limits
+from jaxcg._src.setup import Setup
 from jaxcg._src.vectors import Vector
 
 
@@ -62,7 +61,7 @@ def minimize(
         >>> bool(result.success), result.x.round(3).tolist()
         (True, [3.0, 3.0])
     """
-    setup = Setup(Problem(fun, jac, has_aux), method, pack_limits(tol, rtol, maxiter, maxfev))
+    setup = Setup.of(Problem(fun, jac, has_aux), method, tol, rtol, maxiter, maxfev)
     x, fixed = variables.split(x0)
     operands = (setup, x, fixed, args if type(args) is tuple else (args,))
     if callback is None and progress is False and type(history) is int and history == 0:

@@ -93,17 +93,17 @@ def solve(
         # NumPy arrays, since JAX operations inside a running program can deadlock.
         iterate, fixed = jax.device_get((iterate, fixed))
         assert callback is not None
-        return np.bool_(bool(is_new) and _asks_to_stop(callback, iterate, fixed))
+        return np.bool_(bool(is_new) and asks_to_stop(callback, iterate, fixed))
 
     def show(reading: Reading) -> np.int32:
         return np.int32(meter.show(jax.device_get(reading)))
 
     def stretch(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         old, rows, count = carry
-        new, rows = _advance(iteration, old, rows, count if callback is None else jnp.int32(1))
+        new, rows = advance(iteration, old, rows, count if callback is None else jnp.int32(1))
         if callback is not None:
             flag = jax.ShapeDtypeStruct((), bool)
-            stop = io_callback(notify, flag, new.nit > old.nit, _iterate(new), fixed)
+            stop = io_callback(notify, flag, new.nit > old.nit, iterate_of(new), fixed)
             new = new._replace(status=_stopped(new.status, stop))
         if progress:
             reading = jax.tree.map(_batch_max, _reading(iteration, new))
@@ -155,7 +155,7 @@ def drive(paused: Paused, callback: Callback | None, progress: bool, fixed: Any)
             paused, reading = paused._replace(state=state, rows=rows), jax.device_get(reading)
             if callback is not None and reading.nit > seen:
                 seen = reading.nit
-                if _asks_to_stop(callback, _iterate(result), fixed):
+                if asks_to_stop(callback, iterate_of(result), fixed):
                     reading = reading._replace(running=False)
             if progress:
                 suggested = meter.show(reading)
@@ -176,11 +176,11 @@ def _stretch(paused: Paused, count: Array) -> tuple[State, History | None, Resul
     constants, operands, state, rows = paused
     leaves = [constants.leaves.get(i, leaf) for i, leaf in enumerate(operands)]
     iteration = constants.structure.unflatten(leaves)
-    state, rows = _advance(iteration, state, rows, count)
+    state, rows = advance(iteration, state, rows, count)
     return state, rows, _result(iteration, state, rows), _reading(iteration, state)
 
 
-def _advance(
+def advance(
     iteration: Iteration, old: State, rows: History | None, count: Array
 ) -> tuple[State, History | None]:
     """Take up to `count` more steps. A finished solve, as in a batch, stays as it is."""
@@ -191,7 +191,7 @@ def _advance(
     return new._replace(status=jnp.where(is_paused, iteration.resume(new).status, new.status)), rows
 
 
-def _asks_to_stop(callback: Callback, iterate: Iterate, fixed: Any) -> bool:
+def asks_to_stop(callback: Callback, iterate: Iterate, fixed: Any) -> bool:
     try:
         answer = callback(iterate._replace(x=merge(iterate.x, fixed)))
     except StopIteration:
@@ -208,7 +208,7 @@ def _result(iteration: Iteration, state: State, rows: History | None) -> Result:
     return iteration.result(state)._replace(history=rows)
 
 
-def _iterate(source: State | Result) -> Iterate:
+def iterate_of(source: State | Result) -> Iterate:
     return Iterate(*(getattr(source, name) for name in Iterate._fields))
 
 

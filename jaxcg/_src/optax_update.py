@@ -25,7 +25,7 @@ def take_step(
 ) -> tuple[Vector, ConjugateGradientState]:
     """The signed step from `x`, and the next state. `grad` is the direction of steepest ascent."""
     # A copy: JAX remembers the dtype that it gave a NumPy array, even after x64 is switched.
-    limits = jnp.asarray(stopping.pack_limits(0.0, 0.0, None, None).copy())
+    limits = jnp.asarray(stopping.pack_limits(0.0, 0.0, None, None))
     iteration = Iteration.create(objective, method, limits)
     old = _rebuild(iteration, stored, x, value, vectors.cast_like(grad, x))
     new = loop.step(iteration, old)

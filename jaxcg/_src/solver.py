@@ -1,31 +1,15 @@
 """`Solver`: init, step and run, for those who own the loop."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
-
-from jax import Array
+from typing import Any
 
 from jaxcg._src import loop, variables
 from jaxcg._src.compile_cache import call_compiled
 from jaxcg._src.iteration import Iteration, State
 from jaxcg._src.method import Method, as_method
 from jaxcg._src.objective import Jac, Objective, Problem
-from jaxcg._src.stopping import pack_limits
+from jaxcg._src.setup import Setup
 from jaxcg._src.vectors import Vector
-
-
-class Setup(NamedTuple):
-    """The options that every entry point shares."""
-
-    problem: Problem
-    method: Method | str | None
-    limits: Array
-
-    def prepare(self, x: Vector, fixed: Any, args: tuple[Any, ...]) -> tuple[Iteration, Vector]:
-        """Trace the objective. Returns the iteration, and `x` in the form that it takes."""
-        method = as_method(self.method)
-        objective, x = self.problem.trace(variables.as_arrays(x), fixed, args)
-        return Iteration.create(objective, method, self.limits), x
 
 
 class Solver:
@@ -58,7 +42,7 @@ class Solver:
     ) -> None:
         problem = Problem(fun, jac, has_aux)
         problem.check()
-        self._setup = Setup(problem, as_method(method), pack_limits(tol, rtol, maxiter, maxfev))
+        self._setup = Setup.of(problem, as_method(method), tol, rtol, maxiter, maxfev)
 
     def init(self, x0: Any, *args: Any) -> State:
         """Evaluate the start."""

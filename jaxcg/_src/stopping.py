@@ -1,6 +1,5 @@
 """When a solve ends: the user's limits, and the signs that progress is over."""
 
-import functools
 import math
 import numbers
 from typing import Any, NamedTuple
@@ -44,13 +43,6 @@ class Progress(NamedTuple):
 
 def pack_limits(tol: Any, rtol: Any, maxiter: Any, maxfev: Any) -> Any:
     """Check the options and gather them in one array, which is quicker to pass than four."""
-    try:
-        return _pack_numbers(tol, rtol, maxiter, maxfev)
-    except TypeError:  # arrays cannot be hashed
-        return _pack(tol, rtol, maxiter, maxfev)
-
-
-def _pack(tol: Any, rtol: Any, maxiter: Any, maxfev: Any) -> Any:
     options = {"tol": tol, "rtol": rtol, "maxiter": maxiter, "maxfev": maxfev}
     for name, value in options.items():
         if isinstance(value, jax.core.Tracer) or (value is None and name != "rtol"):
@@ -65,9 +57,6 @@ def _pack(tol: Any, rtol: Any, maxiter: Any, maxfev: Any) -> Any:
     if any(isinstance(value, jax.core.Tracer) for value in values):
         return jnp.stack([jnp.asarray(value, float) for value in values])
     return np.array(values, float)
-
-
-_pack_numbers = functools.lru_cache(maxsize=64)(_pack)
 
 
 def unpack_limits(packed: Array, epsilon: float, dtype: Any) -> Limits:

@@ -8,7 +8,7 @@ import pytest
 import jaxcg
 from jaxcg._src import lanes, loop, members, schedules
 from jaxcg._src.objective import Problem
-from jaxcg._src.solver import Setup
+from jaxcg._src.setup import Setup
 from jaxcg._src.stopping import pack_limits
 
 

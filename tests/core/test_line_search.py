@@ -113,10 +113,6 @@ def test_maxfev_is_never_exceeded(counted):
         assert result.fun == pytest.approx(rosen(np.asarray(result.x)), rel=1e-12)
 
 
-def test_maxfev_below_the_width_is_refused_or_kept():
-    try:
-        result = jaxcg.minimize(common.rosenbrock, [0, 0], method=METHODS["wide"], maxfev=2)
-    except ValueError as error:
-        assert "maxfev" in str(error)
-    else:
-        assert result.nfev <= 2
+def test_maxfev_below_the_width_is_refused():
+    with pytest.raises(ValueError, match="maxfev"):
+        jaxcg.minimize(common.rosenbrock, [0, 0], method=METHODS["wide"], maxfev=2)

@@ -19,6 +19,7 @@ BASE = (np.eye(N) + _root @ _root.T / N) / 100
 
 # name: (pairs, whether there is a user preconditioner, whether x is a complex pytree)
 CASES = {
+    "one pair, pytree": (1, False, True),
     "three pairs": (3, False, False),
     "no pairs, preconditioned": (0, True, False),
     "four pairs, preconditioned pytree": (4, True, True),
@@ -103,9 +104,11 @@ def test_exact_preconditioner_solves_a_quadratic_at_once():
 @jax.jit
 def learn(memory, s, y, is_usable):
     """The memory after one more pair, and the matrix that it then applies."""
-    pair = Pair(s, y, s @ y, is_usable)
-    matrix = jax.vmap(lambda g: memory.update(pair, g, lambda v: v)[1])(jnp.eye(N))
-    return memory.update(pair, y, lambda v: v)[0], matrix
+
+    def update(g):
+        return memory.update(Pair(s, y, g, s @ y, s @ g, y @ g, g @ g, is_usable), lambda v: v)
+
+    return update(y)[0], jax.vmap(lambda g: update(g)[1].vector)(jnp.eye(N))
 
 
 def test_dense_memory_keeps_the_secant_equation_and_stays_positive_definite():
