@@ -50,6 +50,7 @@ def test_runs(name, monkeypatch, tmp_path):
         bars = [bar for bar in bars if "bar_style" in bar]
         assert len(bars) == 2
         assert all(bar["bar_style"] == "success" and bar["value"] > 0 for bar in bars)
+        assert all(bar["value"] == bar["max"] for bar in bars)
 
 
 @each_notebook

@@ -57,6 +57,8 @@ class Meter:
         bar.update(nit - bar.n)
         if not reading.running:
             bar.total = nit  # a notebook paints an unfinished bar red
+            if hasattr(bar, "container"):  # and its widget has a total of its own
+                bar.container.children[1].max = nit
             self.close()
         return count
 
