@@ -1,5 +1,8 @@
 """Tests run in float64 unless marked `float32`, which gives JAX's default precision."""
 
+import signal
+import threading
+
 import jax
 import pytest
 
@@ -12,3 +15,10 @@ def pytest_configure(config):
 def precision(request):
     with jax.enable_x64(request.node.get_closest_marker("float32") is None):
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def interruptible():
+    """A shell starts background jobs with Ctrl-C ignored, and some tests wait for one."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
