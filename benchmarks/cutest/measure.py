@@ -50,6 +50,9 @@ def solve(job: Job, problem: problems.Problem, name: str) -> tuple[Row, timing.A
     stop = solvers.Stop(tol=FLOAT32_TOL) if variant == "float32" else solvers.Stop()
     start = perturb(job.problem, problem.x0) if variant == "perturbed" else problem.x0
     with jax.enable_x64(variant != "float32"):
+        if variant == "float32":
+            # JAX remembers how it converted a NumPy constant, even in another precision.
+            problem = problems.load(job.problem)
         x0 = jnp.asarray(start, float)
         before = _events.copy()
         prepared, compiling = timing.timed(lambda: solver.prepare(problem.fun, x0, (), stop))
