@@ -41,7 +41,7 @@ def test_with_everything_off_the_program_is_the_bare_loop():
         iteration, x = jax.jit(lambda limits: setup._replace(limits=limits).prepare(x, None, ()))(
             setup.limits
         )
-        return iteration.result(loop.run(iteration, iteration.blank(x)))
+        return loop.solve(iteration, x)
 
     def full(x, c):
         return jaxcg.minimize(lambda x: c * rosenbrock(x), x, method="fr", maxiter=50)
@@ -185,11 +185,7 @@ def test_ctrl_c_returns_the_point_reached(monkeypatch):
         return show(meter, reading)
 
     monkeypatch.setattr(progress.Meter, "show", interrupt)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        result = solve(progress=True)
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    result = solve(progress=True)
     assert_same(result, solve(maxiter=2)._replace(status=Status.STOPPED))
 
 

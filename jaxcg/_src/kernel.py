@@ -6,13 +6,15 @@ lacks some operations, so it is made only for programs built wholly from ones th
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from jaxcg._src import jaxprs
 
 Output = TypeVar("Output")
 
@@ -36,11 +38,11 @@ SAFE_PRIMITIVES = frozenset(
 
 def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
     """`function(*operands)`, as one kernel if that is safe. Call it only for the CPU."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
-    inputs = (list(closed.consts), jax.tree.leaves(operands))
+    consts, jaxpr, structure = jaxprs.trace(function, *operands)
+    inputs = (consts, jax.tree.leaves(operands))
 
     def plain(consts: list[Any], leaves: list[Any]) -> list[jax.Array]:
-        return jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
+        return jax.core.eval_jaxpr(jaxpr, consts, *leaves)
 
     # Batching would make the arrays large after they were checked, so a batch takes turns.
     @jax.custom_batching.sequential_vmap
@@ -52,15 +54,15 @@ def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
         outputs = jax.jit(lambda *inputs: _depend_on(inputs, plain(*inputs)))(*inputs)
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
-    outputs = kernel(*inputs) if can_be_one_kernel(closed.jaxpr) else plain(*inputs)
-    return jax.tree.structure(shapes).unflatten(outputs)
+    outputs = kernel(*inputs) if can_be_one_kernel(jaxpr) else plain(*inputs)
+    return structure.unflatten(outputs)
 
 
 def can_be_one_kernel(jaxpr: Jaxpr) -> bool:
     """Whether `jaxpr` is small, and has only operations that a kernel is known to support."""
     # With several devices, the partitioner may yet put a collective inside.
     is_local = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
-    return is_local and all(map(_is_safe, equations(jaxpr)))
+    return is_local and all(map(_is_safe, jaxprs.equations(jaxpr)))
 
 
 def _depend_on(inputs: Any, outputs: list[jax.Array]) -> list[jax.Array]:
@@ -74,15 +76,8 @@ def _depend_on(inputs: Any, outputs: list[jax.Array]) -> list[jax.Array]:
     return [jax.lax.select(never, jnp.zeros_like(output), output) for output in outputs]
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
-
-
 def _is_safe(equation: JaxprEqn) -> bool:
-    types = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    types: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     if equation.primitive.name == "dot_general" and not _is_matrix_vector(equation):
         return False
     return equation.primitive.name in SAFE_PRIMITIVES and all(
@@ -96,7 +91,8 @@ def _is_safe(equation: JaxprEqn) -> bool:
 def _is_matrix_vector(dot: JaxprEqn) -> bool:
     """XLA hands other products to a library, and has no kernel for half or mixed precision."""
     (contracted, _), (batch, _) = dot.params["dimension_numbers"]
-    left, right, output = (variable.aval for variable in (*dot.invars, *dot.outvars))
+    types: list[Any] = [variable.aval for variable in (*dot.invars, *dot.outvars)]
+    left, right, output = types
     is_uniform = left.dtype == right.dtype == output.dtype and left.dtype.itemsize >= 4
     has_vector = len(contracted) in (0, left.ndim, right.ndim)
     return is_uniform and has_vector and not batch

@@ -68,7 +68,8 @@ class Limited(NamedTuple):
     curvatures: Array
     projection: Array
     """The pairs times the latest gradient. Its change gives the pairs times `y` for free."""
-    count: Array
+    learnt: Array
+    """How many pairs have been stored, which tells the next slot."""
 
     @classmethod
     def empty(cls, grad: Vector, length: int, like: Array) -> "Limited":
@@ -84,7 +85,7 @@ class Limited(NamedTuple):
     def update(self, pair: Pair, base: Base) -> tuple["Limited", Shaped]:
         """Learn `pair`, and shape its gradient."""
         length, grad = len(self.curvatures), pair.grad
-        slot = lax.rem(self.count, jnp.int32(length))
+        slot = lax.rem(self.learnt, jnp.int32(length))
         shaped_change = base(pair.change)
         change_squared = vectors.dot(pair.change, shaped_change, pair.curvature)
 
@@ -116,9 +117,9 @@ class Limited(NamedTuple):
         moves_dot_grad, changes_dot_grad = jnp.split(projection, 2)
         u = _times(inverse, moves_dot_grad)
         v = _times(inverse.T, curvatures * u + scale * (_times(gram, u) - changes_dot_grad))
-        learnt = _combine(jnp.concatenate([v, -scale * u]), pairs)
-        shaped = jax.tree.map(jnp.add, vectors.scale(scale, base(grad)), learnt)
-        memory = Limited(pairs, inverse, gram, curvatures, projection, self.count + 1)
+        correction = _combine(jnp.concatenate([v, -scale * u]), pairs)
+        shaped = jax.tree.map(jnp.add, vectors.scale(scale, base(grad)), correction)
+        memory = Limited(pairs, inverse, gram, curvatures, projection, self.learnt + 1)
         return memory, Shaped.of(shaped, pair)
 
     def rebase(self, grad: Vector) -> "Limited":

@@ -58,8 +58,8 @@ def minimize(
     Example:
         >>> import jax.numpy as jnp, jaxcg
         >>> result = jaxcg.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 1])
-        >>> bool(result.success), result.x.round(3).tolist()
-        (True, [3.0, 3.0])
+        >>> bool(result.success), bool(jnp.allclose(result.x, 3))
+        (True, True)
     """
     setup = Setup.of(Problem(fun, jac, has_aux), method, tol, rtol, maxiter, maxfev)
     x, fixed = variables.split(x0)

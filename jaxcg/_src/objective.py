@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import Jaxpr
 from jax.flatten_util import ravel_pytree
 
-from jaxcg._src import vectors
+from jaxcg._src import jaxprs, vectors
 from jaxcg._src.variables import as_vector, merge, split
 from jaxcg._src.vectors import Vector
 
@@ -63,10 +63,7 @@ class Problem(NamedTuple):
             grad = vectors.conjugate(vectors.cast_like(jax.tree.map(jnp.asarray, grad), x))
             return Evaluation(value, grad, aux)
 
-        closed, shapes = jax.make_jaxpr(evaluate, return_shape=True)(x)
-        # In JAX 0.12 a jaxpr holds its constants, tracers included, until they are replaced.
-        jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
-        objective = Objective(list(closed.consts), jaxpr, jax.tree.structure(shapes))
+        objective = Objective(*jaxprs.trace(evaluate, x))
         # In shard_map, devices that see different values solve different problems. If they share
         # a start, it must be told apart, or its gradient would be summed over them.
         axes = objective.types.value.manual_axis_type.varying

@@ -47,8 +47,8 @@ def conjugate_gradient(
         >>> state = optimizer.init(x)
         >>> value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
         >>> updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
-        >>> optax.apply_updates(x, updates).round(3).tolist()
-        [3.0, 3.0]
+        >>> bool(jnp.allclose(optax.apply_updates(x, updates), 3))
+        True
     """
     import optax  # slow to import, and most users of jaxcg do not need it
 

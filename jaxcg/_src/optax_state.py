@@ -60,7 +60,7 @@ def store_memory(memory: Memory | None) -> dict[str, Any]:
         "inverse": memory.inverse,
         "gram": memory.gram,
         "curvatures": memory.curvatures,
-        "slot": memory.count % len(memory.curvatures),
+        "slot": memory.learnt % len(memory.curvatures),
     }
 
 
@@ -78,6 +78,6 @@ def load_memory(stored: dict[str, Any], grad: Vector, dtype: Any) -> Memory | No
         gram=stored["gram"].astype(dtype),
         curvatures=stored["curvatures"].astype(dtype),
         projection=jnp.zeros(2 * len(stored["curvatures"]), dtype),
-        count=stored["slot"],
+        learnt=stored["slot"],
     )
     return memory.rebase(grad)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import lax
 
-from jaxcg._src import kernel, lanes, monitor
+from jaxcg._src import jaxprs, kernel, lanes, monitor
 from jaxcg._src.implicit import detach
 from jaxcg._src.iteration import Iteration
 from jaxcg._src.members import Batch, Member
@@ -47,7 +47,7 @@ class Profile(NamedTuple):
         jaxpr = jax.make_jaxpr(lambda x: (iteration.blank(x), iteration.objective(x)))(
             member.x
         ).jaxpr
-        equations = list(kernel.equations(jaxpr))
+        equations = list(jaxprs.equations(jaxpr))
         kinds = [variable.aval for equation in equations for variable in equation.outvars]
         footprint = max(
             math.prod(getattr(kind, "shape", ())) for kind in kinds + jax.tree.leaves(member)

@@ -117,7 +117,8 @@ def test_every_safe_primitive_is_tested():
     tested = set(primitives(jax.make_jaxpr(everything)(TARGET).jaxpr))
     # Not every version of JAX has these.
     absent = {name for name in ("stack", "unstack") if not hasattr(lax, f"{name}_p")}
-    assert SAFE_PRIMITIVES - absent - tested == set()
+    # This one needs a mesh, and every batch with `mesh=` in tests/devices has it.
+    assert SAFE_PRIMITIVES - absent - tested == {"reshard"}
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -189,3 +190,13 @@ def test_other_operations_still_solve(name):
     # Nested, as library code would be.
     operations = jax.jit(UNSAFE[name])
     assert_solved(solve(operations, np.ones(6)), operations)
+
+
+def test_inputs_that_xla_can_drop_do_not_abort_the_process():
+    def double(x, unread, constant):
+        return lax.while_loop(lambda x: x[0] < constant[0], lambda x: 2 * x + 0 * unread, x)
+
+    def call(x, unread):
+        return as_one_kernel(double, x, unread, np.full(3, 100))
+
+    np.testing.assert_array_equal(jax.jit(call)(jnp.ones(3, int), jnp.ones(3, int)), 128)
