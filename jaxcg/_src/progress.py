@@ -14,9 +14,7 @@ def require_tqdm() -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
-        raise ImportError(
-            'progress=True needs tqdm. Install it with: pip install "jaxcg[progress]"'
-        ) from error
+        raise ImportError("progress=True needs tqdm. Install it with: pip install tqdm") from error
     return tqdm
 
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -139,8 +140,10 @@ def is_split(vector: Vector, like: Array) -> bool:
 
 def check_alike(vector: Vector, model: Vector, source: str) -> None:
     """Raise unless the user's function `source` returned something shaped like `model`."""
-    got, wanted = (jax.tree.map(lambda v: str(jnp.shape(v)), tree) for tree in (vector, model))
-    if jax.tree.flatten(got) != jax.tree.flatten(wanted):
+    try:
+        chex.assert_trees_all_equal_shapes(jax.tree.map(jnp.asarray, vector), model)
+    except AssertionError:
+        got, wanted = (jax.tree.map(lambda v: str(jnp.shape(v)), tree) for tree in (vector, model))
         raise TypeError(
             f"{source} must return the structure and shapes of x0, {wanted}, but returned {got}."
-        )
+        ) from None
