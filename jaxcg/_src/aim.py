@@ -15,6 +15,8 @@ STEP_RANGE = (0.1, 20.0)
 # The slope that a probe may keep: when conjugacy matters, and for the first of memory's steps.
 EXACT = 1e-3
 CAREFUL = 0.1
+# A failed search may have had another cause, so the noise that it measured fades.
+NOISE_DECAY = 0.98
 
 
 def first_step(
@@ -57,14 +59,19 @@ def is_parabola(line: Line, taken: Trial, has_memory: bool) -> Array:
     return error <= (1e-6 * trapezoid + 2 * line.noise if has_memory else 1e-3 * trapezoid)
 
 
-def noise(epsilon: float, value: Array, progress: Progress, search: Search) -> Array:
-    """The error to expect in f, after `search` has ended at `value`."""
+def noise(epsilon: float, value: Array, progress: Progress, line: Line, search: Search) -> Array:
+    """The error to expect in f, after `search` along `line` has ended at `value`."""
     # Cancellation can make it far larger than |f| suggests. A search that fails for this reason
-    # closes in on two neighbouring steps whose values differ by about that error.
+    # closes in on two neighbouring steps whose values differ by about that error, or not at all.
+    size = jnp.maximum(jnp.abs(value), jnp.abs(progress.start_value))
     jump = 4 * jnp.abs(search.other.value - search.low.value)
-    credible = epsilon**0.5 * jnp.maximum(jnp.abs(value), jnp.abs(progress.start_value))
-    measured = jnp.where((progress.failures > 0) & (jump < credible), jump, 0)
-    return jnp.maximum(rounding(epsilon, value), measured)
+    measured = jnp.where(jump < epsilon**0.5 * size, jump, 0)
+    # Unlike a kink, noise makes a step look too long while its slope is still downhill.
+    measured = jnp.maximum(measured, jnp.where(search.other.slope < 0, 64 * epsilon * size, 0))
+    was_raised = line.noise > 2 * rounding(epsilon, line.value)
+    raised = jnp.where(progress.failures > 0, measured, 0)
+    raised = jnp.maximum(raised, jnp.where(was_raised, NOISE_DECAY * line.noise, 0))
+    return jnp.maximum(rounding(epsilon, value), raised)
 
 
 def rounding(epsilon: float, value: Array) -> Array:

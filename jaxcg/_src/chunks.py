@@ -30,7 +30,7 @@ from jaxcg._src.schedules import Profile
 from jaxcg._src.status import Status
 
 # Several chunks a core even out their costs. Lanes get fewer, as they idle at the end of each.
-CHUNKS_PER_CORE = 8
+CHUNKS_PER_CORE = 4
 CHUNKS_PER_CORE_IN_LANES = 2
 LARGEST_CHUNK = 4096
 # A watched chunk holds all its members' states. Every core holds at least one member's.

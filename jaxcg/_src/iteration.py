@@ -223,7 +223,7 @@ class Iteration:
             start_size=state.start_size,
             is_fresh=forget,
         )
-        noise = aim.noise(self.epsilon, value, progress, state.search)
+        noise = aim.noise(self.epsilon, value, progress, state.line, state.search)
         return self.begin_search(new, step, noise)
 
     def begin_search(self, state: State, step: Array, noise: Array) -> State:

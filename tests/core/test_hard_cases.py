@@ -214,3 +214,20 @@ def logistic_loss(w, signed_rows, weight):
 
 def squared_error(w, rows, targets):
     return jnp.sum((rows @ w - targets) ** 2)
+
+
+def expanded_squares(x, gram, moment, total):
+    """|J x - t|^2, multiplied out: at its zero minimum, rounding is far larger than f."""
+    return x @ gram @ x - 2 * moment @ x + total
+
+
+@pytest.mark.parametrize("method", [None, "hybrid"])
+def test_value_that_cancels_to_zero(method):
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        matrix, answer = rng.normal(size=(80, 40)) * np.geomspace(1, 10, 40), rng.normal(size=40)
+        target = matrix @ answer
+        args = (matrix.T @ matrix, matrix.T @ target, target @ target)
+        result = jaxcg.minimize(expanded_squares, np.zeros(40), args, method=method)
+        assert result.success
+        np.testing.assert_allclose(result.x, answer, atol=1e-6)
