@@ -27,7 +27,7 @@ GROUPS = {
     "paper": [*RULES, *(f"{rule}-scaled" for rule in RULES)],
     "published": PUBLISHED,
     "ablation": ["jaxcg", *ABLATIONS],
-    "float32": [f"{name}/float32" for name in OURS],
+    "float32": ["jaxcg/float32"],
     "perturbed": [f"{name}/perturbed" for name in (*OURS, "cg_descent-11", "cg_descent-0")],
 }
 SOLVERS = list(dict.fromkeys(name for group in GROUPS.values() for name in group))
