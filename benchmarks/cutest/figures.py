@@ -42,9 +42,7 @@ def profile(axes: Axes, results: Results, column: str, solvers: Sequence[str]) -
 
 def draw(results: Results, folder: Path) -> None:
     """The paper's three figures with jaxcg's default added, and one against the peers."""
-    pages = {
-        f"profile-{name}": ([cost], [*plan.PUBLISHED, "jaxcg"]) for cost, name in COSTS.items()
-    }
+    pages = {f"profile-{name}": ([cost], [*plan.RULES, "jaxcg"]) for cost, name in COSTS.items()}
     pages["profile-peers"] = (["calls", "seconds"], [*PEERS, *plan.OURS])
     folder.mkdir(parents=True, exist_ok=True)
     for name, (costs, solvers) in pages.items():

@@ -25,13 +25,13 @@ GROUPS = {
     "jaxcg": OURS,
     "peers": PEERS,
     "paper": [*RULES, *(f"{rule}-scaled" for rule in RULES)],
-    "published": PUBLISHED,
+    "rules": RULES,
     "ablation": ["jaxcg", *ABLATIONS],
     "float32": ["jaxcg/float32"],
     "perturbed": [f"{name}/perturbed" for name in (*OURS, "cg_descent-11", "cg_descent-0")],
 }
 SOLVERS = list(dict.fromkeys(name for group in GROUPS.values() for name in group))
-TIMED = [*OURS, *PEERS, *PUBLISHED]
+TIMED = [*OURS, *PEERS, *RULES]
 
 QUICK_PROBLEMS = ["BEALE", "DIXMAANB", "ROSENBR"]
 QUICK_SOLVERS = [*OURS, "M4", "cg_descent-11", "scipy-lbfgsb"]
