@@ -201,7 +201,7 @@ def test_stretches_settle_at_a_tenth_of_a_second(monkeypatch):
 
 def test_progress_without_tqdm(monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm.auto", None)
-    with pytest.raises(ImportError, match=r"jaxcg\[progress\]"):
+    with pytest.raises(ImportError, match="pip install tqdm"):
         solve(progress=True)
 
 
