@@ -18,8 +18,9 @@ from jaxcg._src import jaxprs
 
 Output = TypeVar("Output")
 
-# Later versions make one kernel by themselves, and compile twice as slowly if asked as well.
-NEEDS_REQUEST = jax.__version_info__[:2] == (0, 10)
+# The versions on which the request is tested. JAX 0.12 makes the loop one kernel by itself, but
+# then spreads the set-up around it over threads, which costs far more than a small solve.
+NEEDS_REQUEST = jax.__version_info__[:2] in ((0, 10), (0, 12))
 
 # From this many elements on, XLA hands reductions to a library that a kernel cannot call.
 LARGEST_ARRAY = 4095
