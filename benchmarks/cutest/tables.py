@@ -4,7 +4,7 @@ import math
 
 from benchmarks.cutest import plan
 from benchmarks.cutest.results import Results, geometric_mean
-from benchmarks.markdown import duration, table
+from benchmarks.markdown import table
 from benchmarks.solvers import PEERS, label
 
 SAME_MINIMUM = 1e-4  # values of f closer than this times max(1, |f|) count as one minimum
@@ -64,7 +64,6 @@ def times(versions: list[Results]) -> str:
         if not peers or not results.having(["jaxcg"], "seconds"):
             continue
         seconds = results.cost("seconds").reindex(columns=[*plan.OURS, *peers])
-        compiling = results["compile_seconds"].median()
         spread = ((results["high"] - results["low"]) / results["seconds"]).where(
             results["repeats"] > 1
         )
@@ -75,14 +74,13 @@ def times(versions: list[Results]) -> str:
                     label(name),
                     *(_times(results.ratio("seconds", name, ours)) for ours in plan.OURS),
                     f"{spread[name].median():.0%}",
-                    "-" if math.isnan(compiling[name]) else duration(compiling[name]),
                 ]
             )
         best = seconds[peers].min(axis=1)
         ratios = [_times(geometric_mean(best / seconds[ours])) for ours in plan.OURS]
-        rows.append([results.version, "the fastest peer on each problem", *ratios, "-", "-"])
+        rows.append([results.version, "the fastest peer on each problem", *ratios, "-"])
     header = ["JAX", "Solver", "Time / jaxcg's", "Time / memory 0's", "Median spread"]
-    return table([*header, "Median compile time"], rows)
+    return table(header, rows)
 
 
 def replication(results: Results) -> str:
