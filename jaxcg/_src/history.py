@@ -8,11 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._src import loop, vectors
-from jaxcg._src.iteration import Iteration, State, is_running
-from jaxcg._src.kernel import as_one_kernel
-
-# Up to this length, rewriting a column costs less than a scatter, which rules out a single kernel.
-SHORT = 2048
+from jaxcg._src.iteration import Iteration, State
 
 
 class History(NamedTuple):
@@ -56,28 +52,17 @@ def blank(state: State, length: int) -> History | None:
 
 def run(iteration: Iteration, state: State, rows: History | None) -> tuple[State, History | None]:
     """`loop.run`, which also fills in `rows`."""
-    if rows is None:
-        return loop.run(iteration, state), None
-    state, rows = lax.platform_dependent(
-        iteration, state, rows, cpu=lambda *operands: as_one_kernel(_run, *operands), default=_run
-    )
-    return iteration.finish(state), rows
+    return loop.run_with_notes(iteration, state, None if rows is None else _note, rows)
 
 
-def _run(iteration: Iteration, state: State, rows: History) -> tuple[State, History]:
-    def trip(carry: tuple[State, History]) -> tuple[State, History]:
-        old, rows = carry
-        new = loop.trip(iteration, old)
-        length = len(rows.fun)
-        index = jnp.where((new.nit > old.nit) | (old.nfev == 0), new.nit, length)
+def _note(rows: History, old: State, new: State) -> History:
+    length = len(rows.fun)
+    index = jnp.where((new.nit > old.nit) | (old.nfev == 0), new.nit, length)
 
-        def write(column: Array, value: Array) -> Array:
-            value = value.astype(column.dtype)
-            if length <= SHORT:
-                return jnp.where(jnp.arange(length, dtype=index.dtype) == index, value, column)
-            return column.at[index].set(value, mode="drop")
+    def write(column: Array, value: Array) -> Array:
+        kept = lax.dynamic_index_in_dim(column, index, keepdims=False)
+        value = jnp.where(index < length, value.astype(column.dtype), kept)
+        return lax.dynamic_update_index_in_dim(column, value, index, 0)
 
-        row = History(new.fun, new.progress.norm, new.step, new.direction.beta, new.nfev)
-        return new, jax.tree.map(write, rows, row)
-
-    return lax.while_loop(lambda carry: is_running(carry[0]), trip, (state, rows))
+    row = History(new.fun, new.progress.norm, new.step, new.direction.beta, new.nfev)
+    return jax.tree.map(write, rows, row)

@@ -1,7 +1,8 @@
 """The solver core: its state, and one trip of the loop, which evaluates the objective once.
 
-A trip is `attempt`, then `commit` if that ended the line search, or else `propose`. The first trip
-evaluates the start, as a step of length zero, so a solve has a single call site of the objective.
+A trip is `evaluate` and `assess`, then `commit` if that ended the line search, or else `propose`.
+The first trip evaluates the start, as a step of length zero, so a solve has a single call site of
+the objective.
 """
 
 import dataclasses
@@ -53,11 +54,18 @@ class State(NamedTuple):
         return vectors.conjugate(self.grad)
 
 
-class Sample(NamedTuple):
-    """A trial point with its evaluation."""
+class Point(NamedTuple):
+    """A trial point with its evaluation. In a wide search, a stack of them."""
 
+    step: Array
     x: Vector
     evaluation: Evaluation
+
+
+class Sample(NamedTuple):
+    """A point with the inner products of its gradient."""
+
+    point: Point
     norm_squared: Array
     """g.g"""
     overlap: Array
@@ -125,29 +133,39 @@ class Iteration:
         )
         return vectors.on_mesh_of(x, vectors.vary(state, axes)._replace(aux=aux))
 
-    def attempt(self, state: State) -> tuple[State, Candidate]:
-        """Evaluate the next round of trial steps, and tell the search."""
+    def evaluate(self, state: State) -> Point:
+        """Call the objective at the next round of trial steps."""
+
+        def at(step: Array) -> Point:
+            # Without the barrier XLA computes x again for every use, and may round it differently.
+            x = lax.optimization_barrier(vectors.move(state.variables, step, state.direction.vector))
+            return Point(step, x, self.objective(x))
+
+        width = self.method.line_search.width
+        if width == 1:
+            return at(state.search.step)
+        return jax.vmap(at)(line_search.trial_steps(state.search, width))
+
+    def assess(self, state: State, points: Point) -> tuple[State, Candidate]:
+        """Tell the search what `evaluate` found."""
         options, like, heading = self.method.line_search, state.step, state.direction.vector
         goal = stopping.threshold(self.limits, state.progress)
 
-        def evaluate(step: Array) -> tuple[Trial, Sample]:
-            # Without the barrier XLA computes x again for every use, and may round it differently.
-            x = lax.optimization_barrier(vectors.move(state.variables, step, heading))
-            at = self.objective(x)
+        def measure(point: Point) -> tuple[Trial, Sample]:
+            value, grad, _ = point.evaluation
             slope, norm_squared, overlap = (
-                vectors.dot(at.grad, other, like) for other in (heading, at.grad, state.grad)
+                vectors.dot(grad, other, like) for other in (heading, grad, state.grad)
             )
             # A gradient whose square overflows is of no use either.
             slope = jnp.where(jnp.isfinite(norm_squared), slope, jnp.nan)
-            trial = Trial(step, at.value.astype(like.dtype), slope)
-            return trial, Sample(x, at, norm_squared, overlap)
+            trial = Trial(point.step, value.astype(like.dtype), slope)
+            return trial, Sample(point, norm_squared, overlap)
 
         if options.width == 1:
-            trial, sample = evaluate(state.search.step)
+            trial, sample = measure(points)
             trials, squares = [trial], [sample.norm_squared]
         else:
-            steps = line_search.trial_steps(state.search, options.width)
-            stacked, sample = jax.vmap(evaluate)(steps)
+            stacked, sample = jax.vmap(measure)(points)
             trials, squares = list(map(Trial, *stacked)), list(sample.norm_squared)
 
         nfev = state.nfev + options.width
@@ -176,9 +194,9 @@ class Iteration:
         is_start = state.nfev == options.width
         steps = moves & ~is_start
         sample = candidate.sample
-        x = vectors.select(steps, sample.x, state.variables)
+        x = vectors.select(steps, sample.point.x, state.variables)
         here = Evaluation(state.fun, state.grad, state.aux)
-        fun, grad, aux = vectors.select(moves, sample.evaluation, here)
+        fun, grad, aux = vectors.select(moves, sample.point.evaluation, here)
         norm_squared = jnp.where(moves, sample.norm_squared, state.progress.norm**2)
         value, norm = fun.astype(norm_squared.dtype), jnp.sqrt(norm_squared)
         nit = state.nit + steps.astype(jnp.int32)

@@ -1,10 +1,17 @@
-"""Making and reading jaxprs."""
+"""Making, reading and rewriting jaxprs."""
 
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
+
+
+Rule = Callable[[JaxprEqn], Callable[..., Any] | None]
+"""For an equation, a function of its operands that computes the same, or None to keep it."""
+
+CONTROL_FLOW = frozenset({"cond", "custom_jvp_call", "jit", "scan", "while"})
 
 
 def trace(function: Callable[..., Any], *operands: Any) -> tuple[list[Any], Jaxpr, Any]:
@@ -30,3 +37,35 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def rewrite(jaxpr: Jaxpr, rule: Rule) -> Jaxpr:
+    """`jaxpr` with `rule` applied to every equation, in control flow too.
+
+    What has not changed stays the same object, so that JAX's caches still know it.
+    """
+    new = [_rewrite_equation(equation, rule) for equation in jaxpr.eqns]
+    return jaxpr if all(map(operator.is_, new, jaxpr.eqns)) else jaxpr.replace(eqns=new)
+
+
+def _rewrite_equation(equation: JaxprEqn, rule: Rule) -> JaxprEqn:
+    if equation.primitive.name in CONTROL_FLOW:
+        old = tuple(equation.params.values())
+        new = _rewrite_parameter(old, rule)
+        parameters = dict(zip(equation.params, new, strict=True))
+        return equation if new is old else equation.replace(params=parameters)
+    if (function := rule(equation)) is None:
+        return equation
+    # Under jit, the function is a single equation, which can take the place of this one.
+    (call,) = jax.make_jaxpr(jax.jit(function))(*(v.aval for v in equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _rewrite_parameter(old: Any, rule: Rule) -> Any:
+    if type(old) is tuple:
+        parts = tuple(_rewrite_parameter(part, rule) for part in old)
+        return old if all(map(operator.is_, parts, old)) else parts
+    if not isinstance(old, ClosedJaxpr):
+        return old
+    new = rewrite(old.jaxpr, rule)
+    return old if new is old.jaxpr else ClosedJaxpr(new, old.consts)

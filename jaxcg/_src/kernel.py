@@ -14,25 +14,29 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxcg._src import jaxprs
+from jaxcg._src import jaxprs, rewrites
 
 Output = TypeVar("Output")
 
-# The versions on which the request is tested. JAX 0.12 makes the loop one kernel by itself, but
-# then spreads the set-up around it over threads, which costs far more than a small solve.
-NEEDS_REQUEST = jax.__version_info__[:2] in ((0, 10), (0, 12))
+# The versions on which the request and the rewrites are tested. JAX 0.12 makes some loops one
+# kernel by itself, but then spreads the set-up around them over threads.
+IS_TESTED = jax.__version_info__[:2] in ((0, 10), (0, 12))
 
-# From this many elements on, XLA hands reductions to a library that a kernel cannot call.
-LARGEST_ARRAY = 4095
+# A kernel runs on one core. Past this many results in one operation, XLA's threads may pay.
+LARGEST_ARRAY = 2**15
+# Past this many multiplications, a product of two matrices is best left to XLA's library.
+LARGEST_PRODUCT = 2**16
 
-SAFE_PRIMITIVES = frozenset(
+# These compute nothing, so their size does not matter.
+STORAGE = jaxprs.CONTROL_FLOW | {"broadcast_in_dim", "dynamic_update_slice", "optimization_barrier"}
+SAFE_PRIMITIVES = STORAGE | frozenset(
     """
-    abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp concatenate cond
-    convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice dynamic_update_slice
-    eq exp expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
-    neg not optimization_barrier or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum rem reshape reshard rev rsqrt scan select_n sign sin slice split sqrt square squeeze
-    stack stop_gradient sub tan tanh transpose unstack while xor
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh cbrt ceil clamp
+    concatenate convert_element_type copy cos cosh digamma div dot_general dynamic_slice eq erf erfc
+    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le lgamma log log1p logistic lt max
+    min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    rem reshape reshard rev round rsqrt scatter scatter-add select_n sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh transpose unstack xor
     """.split()  # noqa: SIM905
 )
 
@@ -40,7 +44,9 @@ SAFE_PRIMITIVES = frozenset(
 def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
     """`function(*operands)`, as one kernel if that is safe. Call it only for the CPU."""
     consts, jaxpr, structure = jaxprs.trace(function, *operands)
-    inputs = (consts, jax.tree.leaves(operands))
+    is_kernel = can_be_one_kernel(jaxpr)
+    if IS_TESTED and is_local():
+        jaxpr = jaxprs.rewrite(jaxpr, rewrites.in_kernel if is_kernel else rewrites.anywhere)
 
     def plain(consts: list[Any], leaves: list[Any]) -> list[jax.Array]:
         return jax.core.eval_jaxpr(jaxpr, consts, *leaves)
@@ -48,22 +54,26 @@ def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
     # Batching would make the arrays large after they were checked, so a batch takes turns.
     @jax.custom_batching.sequential_vmap
     def kernel(*inputs: Any) -> list[jax.Array]:
-        if not NEEDS_REQUEST:
+        if not IS_TESTED:
             return plain(*inputs)
         # XLA would copy a constant into the kernel, and leave its input unread.
         inputs = jax.lax.optimization_barrier(inputs)
         outputs = jax.jit(lambda *inputs: _depend_on(inputs, plain(*inputs)))(*inputs)
-        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(outputs)  # or JAX drops the unused ones
 
-    outputs = kernel(*inputs) if can_be_one_kernel(jaxpr) else plain(*inputs)
+    outputs = (kernel if is_kernel else plain)(consts, jax.tree.leaves(operands))
     return structure.unflatten(outputs)
 
 
 def can_be_one_kernel(jaxpr: Jaxpr) -> bool:
     """Whether `jaxpr` is small, and has only operations that a kernel is known to support."""
-    # With several devices, the partitioner may yet put a collective inside.
-    is_local = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
-    return is_local and all(map(_is_safe, jaxprs.equations(jaxpr)))
+    return is_local() and all(map(_is_safe, jaxprs.equations(jaxpr)))
+
+
+def is_local() -> bool:
+    """False if the partitioner may yet split the arrays over devices."""
+    return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
 
 
 def _depend_on(inputs: Any, outputs: list[jax.Array]) -> list[jax.Array]:
@@ -74,26 +84,30 @@ def _depend_on(inputs: Any, outputs: list[jax.Array]) -> list[jax.Array]:
     arrays = [jnp.asarray(leaf) for leaf in jax.tree.leaves(inputs)]
     firsts = [array[(0,) * array.ndim].astype(jnp.float32) for array in arrays if array.size]
     never = jax.lax.optimization_barrier(jnp.sin(sum(firsts)) > 2)
-    return [jax.lax.select(never, jnp.zeros_like(output), output) for output in outputs]
+    witness = min((output for output in outputs if output.size), key=jnp.size)
+    chosen = jax.lax.select(never, jnp.zeros_like(witness), witness)
+    return [chosen if output is witness else output for output in outputs]
 
 
 def _is_safe(equation: JaxprEqn) -> bool:
-    types: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    if equation.primitive.name == "dot_general" and not _is_matrix_vector(equation):
+    name = equation.primitive.name
+    if name not in SAFE_PRIMITIVES:
         return False
-    return equation.primitive.name in SAFE_PRIMITIVES and all(
-        math.prod(kind.shape) <= LARGEST_ARRAY
-        and (kind.sharding.mesh.empty or kind.sharding.mesh.are_all_axes_manual)
+    operands: list[Any] = [variable.aval for variable in equation.invars]
+    results: list[Any] = [variable.aval for variable in equation.outvars]
+    if name == "dot_general" and not _is_small_product(equation, *operands, *results):
+        return False
+    if name in rewrites.SCATTERS and equation.params["dimension_numbers"].operand_batching_dims:
+        return False
+    return (name in STORAGE or all(kind.size <= LARGEST_ARRAY for kind in results)) and all(
+        (kind.sharding.mesh.empty or kind.sharding.mesh.are_all_axes_manual)
         and not jnp.issubdtype(kind.dtype, jnp.complexfloating)
-        for kind in types
+        for kind in operands + results
     )
 
 
-def _is_matrix_vector(dot: JaxprEqn) -> bool:
-    """XLA hands other products to a library, and has no kernel for half or mixed precision."""
-    (contracted, _), (batch, _) = dot.params["dimension_numbers"]
-    types: list[Any] = [variable.aval for variable in (*dot.invars, *dot.outvars)]
-    left, right, output = types
-    is_uniform = left.dtype == right.dtype == output.dtype and left.dtype.itemsize >= 4
-    has_vector = len(contracted) in (0, left.ndim, right.ndim)
-    return is_uniform and has_vector and not batch
+def _is_small_product(dot: JaxprEqn, left: Any, right: Any, result: Any) -> bool:
+    """A kernel has no product in half or mixed precision."""
+    is_uniform = left.dtype == right.dtype == result.dtype and left.dtype.itemsize >= 4
+    work = result.size * rewrites.inner_length(dot)
+    return is_uniform and (rewrites.is_matrix_vector(dot) or work <= LARGEST_PRODUCT)

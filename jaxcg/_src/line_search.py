@@ -6,6 +6,7 @@ The caller evaluates the steps that `trial_steps` names and hands them to `advan
 
 import dataclasses
 import enum
+import functools
 import numbers
 from typing import Literal, NamedTuple
 
@@ -163,11 +164,11 @@ def advance(
         is_flat = jnp.abs(trial.slope) <= -search.flatness * line.slope
         merits.append(jnp.where(decreases & (is_flat | is_solved), jnp.abs(trial.slope), jnp.inf))
         search = _absorb(search, trial, decreases, line.noise)
-    found = jnp.min(jnp.stack(merits)) < jnp.inf
+    found = functools.reduce(jnp.minimum, merits) < jnp.inf
 
     choice, chosen = jnp.int32(0), trials[0]
     for index, trial in enumerate(trials[1:], 1):
-        is_flattest = merits[index] < jnp.min(jnp.stack(merits[:index]))
+        is_flattest = merits[index] < functools.reduce(jnp.minimum, merits[:index])
         wins = jnp.where(found, is_flattest, trial.step == search.best_step)
         choice, chosen = select(wins, (jnp.int32(index), trial), (choice, chosen))
 

@@ -2,70 +2,92 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._src import vectors
+from jaxcg._src import kernel, vectors
 from jaxcg._src.iteration import Candidate, Iteration, State, is_running
-from jaxcg._src.kernel import as_one_kernel
 from jaxcg._src.result import Result
 from jaxcg._src.vectors import Vector
 
 # An accelerator reads a loop's condition back to the host, so it does so only this often.
 TRIPS_PER_CHECK = 4
-# XLA copies vectors into and out of a conditional. Past this size, that is worth avoiding.
+# Past this many unknowns, a spare copy of the gradient is worth avoiding.
 CHEAP_TO_COPY = 1000
 
-Schedule = Callable[[Iteration, State], State]
+Note = Callable[[Any, State, State], Any]
+"""From the notes so far and the states before and after a trip, to the new notes."""
+
+
+class Schedule(NamedTuple):
+    """How a backend iterates."""
+
+    trip: Callable[[Iteration, State], State]
+    trips_per_check: int
+
+    def run(
+        self, iteration: Iteration, state: State, note: Note | None = None, notes: Any = None
+    ) -> tuple[State, Any]:
+        """Iterate until the solve ends."""
+
+        def once(carry: tuple[State, Any]) -> tuple[State, Any]:
+            old, notes = carry
+            new = self.trip(iteration, old)
+            return new, note(notes, old, new) if note else notes
+
+        def several(carry: tuple[State, Any]) -> tuple[State, Any]:
+            return lax.fori_loop(0, self.trips_per_check, lambda _, carry: once(carry), carry)
+
+        body = once if self.trips_per_check == 1 else several
+        state, notes = lax.while_loop(lambda carry: is_running(carry[0]), body, (state, notes))
+        return iteration.finish(state), notes
 
 
 def solve(iteration: Iteration, x: Vector) -> Result:
     """A whole solve."""
 
     def program(schedule: Schedule, iteration: Iteration, x: Vector) -> Result:
-        return iteration.result(schedule(iteration, iteration.blank(x)))
+        return iteration.result(schedule.run(iteration, iteration.blank(x))[0])
 
     return _on_backend(program, vectors.on_mesh_of(x, iteration), x)
 
 
 def run(iteration: Iteration, state: State) -> State:
     """Iterate until the solve ends."""
-    iteration = vectors.on_mesh_of(state.variables, iteration)
-    return _on_backend(lambda schedule, *operands: schedule(*operands), iteration, state)
+    return run_with_notes(iteration, state, None, None)[0]
+
+
+def run_with_notes(
+    iteration: Iteration, state: State, note: Note | None, notes: Any
+) -> tuple[State, Any]:
+    """`run`, with a call of `note` after every trip."""
+
+    def program(schedule: Schedule, iteration: Iteration, state: State, notes: Any) -> Any:
+        return schedule.run(iteration, state, note, notes)
+
+    return _on_backend(program, vectors.on_mesh_of(state.variables, iteration), state, notes)
 
 
 def step(iteration: Iteration, state: State) -> State:
     """Iterate until one more step is accepted, or the solve ends."""
-    return _repeat(lambda new: is_running(new) & (new.nit == state.nit), iteration, state)
 
+    def is_searching(new: State) -> Array:
+        return is_running(new) & (new.nit == state.nit)
 
-def run_on_cpu(iteration: Iteration, state: State) -> State:
-    return _repeat(is_running, iteration, state)
-
-
-def run_on_accelerator(iteration: Iteration, state: State) -> State:
-    if iteration.objective.jaxpr.effects:  # it would notice the spare evaluations
-        return _repeat(is_running, iteration, state)
-
-    def several_trips(state: State) -> State:
-        return lax.fori_loop(0, TRIPS_PER_CHECK, lambda _, s: masked_trip(iteration, s), state)
-
-    return iteration.finish(lax.while_loop(is_running, several_trips, state))
+    return iteration.finish(lax.while_loop(is_searching, functools.partial(trip, iteration), state))
 
 
 def trip(iteration: Iteration, state: State) -> State:
     """One evaluation, skipping the vector work of a rejected trial."""
     state, candidate, ends = _attempt(iteration, state)
-    if vectors.size(state.variables) <= CHEAP_TO_COPY:
-        return lax.cond(ends, lambda s: iteration.commit(s, candidate), iteration.propose, state)
 
-    def commit_once(carry: tuple[Array, State]) -> tuple[Array, State]:
-        return jnp.zeros_like(ends), iteration.commit(carry[1], candidate)
+    def commit(old: State) -> State:
+        return _in_place(iteration.commit(old, candidate), old, candidate)
 
-    # A loop of one turn or none is a conditional that works in place.
-    return lax.while_loop(lambda carry: carry[0], commit_once, (ends, iteration.propose(state)))[1]
+    return lax.cond(ends, commit, iteration.propose, state)
 
 
 def masked_trip(iteration: Iteration, state: State) -> State:
@@ -75,8 +97,12 @@ def masked_trip(iteration: Iteration, state: State) -> State:
     return vectors.select(is_running(state), new, state)
 
 
+BRANCHING = Schedule(trip, 1)
+MASKED = Schedule(masked_trip, TRIPS_PER_CHECK)
+
+
 def _attempt(iteration: Iteration, state: State) -> tuple[State, Candidate, Array]:
-    state, candidate = iteration.attempt(state)
+    state, candidate = iteration.assess(state, iteration.evaluate(state))
     # Without a branch in the way, XLA would repeat the search's logic in every field of the state.
     search, outcome, ends = lax.optimization_barrier(
         (state.search, candidate.outcome, candidate.ends_search)
@@ -84,14 +110,32 @@ def _attempt(iteration: Iteration, state: State) -> tuple[State, Candidate, Arra
     return state._replace(search=search), candidate._replace(outcome=outcome), ends
 
 
-def _repeat(condition: Callable[[State], Array], iteration: Iteration, state: State) -> State:
-    return iteration.finish(lax.while_loop(condition, functools.partial(trip, iteration), state))
+def _in_place(new: State, old: State, candidate: Candidate) -> State:
+    """`new`, with its gradient made to wait for its direction.
+
+    Memory reads the old gradient to make the direction. Unless XLA sees that this comes first, it
+    sets a copy aside before it overwrites that gradient.
+    """
+    is_large = vectors.size(new.grad) > CHEAP_TO_COPY
+    if new.direction.memory is None or not is_large or jax.device_count() > 1:
+        return new
+
+    def wait(direction: Array, grad: Array, old_grad: Array) -> Array:
+        first = direction.ravel()[:1]
+        always = jnp.all((first == first) | (first != first))
+        return lax.select(candidate.outcome.moves & always, grad, old_grad)
+
+    grad = candidate.sample.point.evaluation.grad
+    return new._replace(grad=jax.tree.map(wait, new.direction.vector, grad, old.grad))
 
 
-def _on_backend(program: Callable[..., Any], *operands: Any) -> Any:
-    """`program(schedule, *operands)`. The choice is made on lowering, so an export is right too."""
+def _on_backend(program: Callable[..., Any], iteration: Iteration, *operands: Any) -> Any:
+    """`program(schedule, ...)`. The choice is made on lowering, so an export is right too."""
+    # An objective with effects would notice the spare evaluations of masked trips.
+    on_accelerator = BRANCHING if iteration.objective.jaxpr.effects else MASKED
     return lax.platform_dependent(
+        iteration,
         *operands,
-        cpu=functools.partial(as_one_kernel, functools.partial(program, run_on_cpu)),
-        default=functools.partial(program, run_on_accelerator),
+        cpu=functools.partial(kernel.as_one_kernel, functools.partial(program, BRANCHING)),
+        default=functools.partial(program, on_accelerator),
     )

@@ -89,26 +89,28 @@ class Limited(NamedTuple):
         shaped_change = base(pair.change)
         change_squared = vectors.dot(pair.change, shaped_change, pair.curvature)
 
+        def put(matrix: Array, line: Array, index: Array, axis: int = 0) -> Array:
+            return lax.dynamic_update_index_in_dim(
+                matrix, line, index, axis, allow_negative_indices=False
+            )
+
         def store(rows: Array, move: Array, change: Array) -> Array:
-            for index, row in ((slot, move), (slot + length, change)):
-                row = jnp.where(pair.is_usable, row, 0)
-                rows = lax.dynamic_update_index_in_dim(
-                    rows, row, index, 0, allow_negative_indices=False
-                )
-            return rows
+            move, change = (jnp.where(pair.is_usable, row, 0) for row in (move, change))
+            return put(put(rows, move, slot), change, slot + length)
+
+        def cross(square: Array, row: Array, column: Array) -> Array:
+            return jnp.where(pair.is_usable, put(put(square, row, slot), column, slot, axis=1), 0)
 
         pairs = jax.tree.map(store, self.pairs, pair.move, shaped_change)
         projection = _project(pairs, grad, pair.curvature)
         moves_dot_change, changes_dot_change = jnp.split(projection - self.projection, 2)
 
         is_new = jnp.arange(length, dtype=jnp.int32) == slot
-        in_row, in_column = is_new[:, None], is_new[None, :]
-        kept = jnp.where(in_row | in_column, 0, self.inverse)
-        column = jnp.where(is_new, 1, -_times(kept, moves_dot_change)) / pair.curvature
-        inverse = jnp.where(pair.is_usable, jnp.where(in_column, column[:, None], kept), 0)
+        older = _times(self.inverse, jnp.where(is_new, 0, moves_dot_change))
+        column = jnp.where(is_new, 1, -older) / pair.curvature
+        inverse = cross(self.inverse, jnp.zeros_like(column), column)
         edge = jnp.where(is_new, change_squared, changes_dot_change)
-        gram = jnp.where(in_row, edge[None, :], jnp.where(in_column, edge[:, None], self.gram))
-        gram = jnp.where(pair.is_usable, gram, 0)
+        gram = cross(self.gram, edge, edge)
         curvatures = jnp.where(
             pair.is_usable, jnp.where(is_new, pair.curvature, self.curvatures), 0
         )
@@ -141,17 +143,18 @@ class Dense(NamedTuple):
         """Learn `pair`, and shape its gradient. `base` is the identity."""
         dtype, grad = self.matrix.dtype, pair.grad
         s, y, g = (_flatten(vector, dtype) for vector in (pair.move, pair.change, grad))
-        identity = jnp.eye(len(g), dtype=dtype)
-        first = identity * (pair.curvature / jnp.sum(y * y))
-        matrix = jnp.where(self.matrix[0, 0] == 0, first, self.matrix)
-        image = _times(matrix, y)
+        # The first pair starts from this multiple of the identity.
+        seed = jnp.where(self.matrix[0, 0] == 0, pair.curvature / jnp.sum(y * y), 0)
+        image = _times(self.matrix, y) + seed * y
         ratio = jnp.sum(y * image) / pair.curvature
         # BFGS is slow to enlarge a matrix that is too small, so scale it up (Al-Baali, 1998).
         boost = jnp.clip(1 / ratio, 1, LARGEST_BOOST)
         half = (0.5 * (1 + boost * ratio) * s - boost * image) / pair.curvature
-        matrix = boost * matrix + (half[:, None] * s[None, :] + s[:, None] * half[None, :])
+        known = boost * (self.matrix + seed * jnp.eye(len(g), dtype=dtype))
+        learnt = half[:, None] * s[None, :] + s[:, None] * half[None, :]
+        matrix = jnp.where(pair.is_usable, known + learnt, 0)
         shaped = _unflatten(jnp.where(pair.is_usable, _times(matrix, g), g), grad)
-        return Dense(jnp.where(pair.is_usable, matrix, 0)), Shaped.of(shaped, pair)
+        return Dense(matrix), Shaped.of(shaped, pair)
 
     def rebase(self, grad: Vector) -> "Dense":
         return self

@@ -113,4 +113,4 @@ def _tell(settings: Settings, state: State, value: Array, grad: Array) -> tuple[
     """Take in the evaluation of one trial point, and name the next."""
     iteration = _stand_in(settings, value, grad)
     state = _trip(iteration, settings, state)
-    return state, iteration.attempt(state)[1].sample.x
+    return state, iteration.evaluate(state).x

@@ -72,7 +72,8 @@ def _trace(setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...]) -> tuple[
 
 def _init(setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...]) -> State:
     iteration, x = _prepare_once(setup, x, fixed, args)
-    return iteration.commit(*iteration.attempt(iteration.blank(x, fixed)))
+    blank = iteration.blank(x, fixed)
+    return iteration.commit(*iteration.assess(blank, iteration.evaluate(blank)))
 
 
 def _advance(

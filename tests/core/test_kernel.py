@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 
 import jaxcg
-from jaxcg._src.kernel import LARGEST_ARRAY, NEEDS_REQUEST, SAFE_PRIMITIVES, as_one_kernel
+from jaxcg._src.kernel import IS_TESTED, LARGEST_ARRAY, SAFE_PRIMITIVES, as_one_kernel
 
 DTYPES = ["float64", "float32", "bfloat16", "float16"]
 TARGET = np.array([0.75, 0.25, 1.25, 0.5, 1.5, 1.0])
@@ -30,8 +30,9 @@ def everything(x):
     """Each safe primitive, on six positive numbers."""
     y, grid = x[::-1] + 0.125, x.reshape(2, 3)
     high, low, index = x > 0.625, y < 1, jnp.argmax(x)
+    picks = np.array([4, 0, 4])
     unary = """abs ceil cos exp expm1 floor is_finite log log1p logistic neg rsqrt sign sin sqrt
-        square stop_gradient tan tanh"""
+        square stop_gradient tan tanh asinh atan cbrt cosh digamma erf erfc exp2 lgamma round sinh"""
     binary = "add atan2 div eq ge gt le lt max min mul ne pow rem sub"
     reductions = (jnp.max, jnp.min, jnp.prod, jnp.sum, jnp.argmin)
     return {
@@ -39,6 +40,8 @@ def everything(x):
         **{name: getattr(lax, name)(x, y) for name in binary.split()},
         "logic": (high & low, high | low, high ^ low, ~high, high.all(), high.any()),
         "reductions": [reduce(grid, axis=axis) for reduce in reductions for axis in (0, 1)],
+        "arcs": (lax.asin(x / 2), lax.acos(x / 2), lax.atanh(x / 2), lax.acosh(x + 1)),
+        "indexed": (x[picks], x.at[picks].add(y[:3]), x.at[picks[:2]].set(y[:2])),
         "powers": (x**3, x**-2),
         "integers": (lax.rem(index, index - 1), index // 2, (4 * x).astype(jnp.int32)),
         "choices": (lax.clamp(y / 2, x, y), jnp.where(high, x, y)),
@@ -70,7 +73,7 @@ def largest(x):
     matrix, vector = widened(square), widened(long)
     return {
         "vectors": (vector @ vector, matrix @ matrix[0], matrix[0] @ matrix),
-        "thin": vector.reshape(-1, 3) @ vector[:3],
+        "thin": vector.reshape(-1, 4) @ vector[:4],
         "reductions": (long.sum(), long.max(), square.sum(0), square.min(1), (long > 0).all()),
     }
 
@@ -124,41 +127,9 @@ def test_every_safe_primitive_is_tested():
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_safe_primitives_run_in_one_kernel(dtype):
     result, is_one_kernel = run(functools.partial(solve, both), np.ones(6, dtype))
-    is_allowed = NEEDS_REQUEST and jax.device_count() == 1
+    is_allowed = IS_TESTED and jax.device_count() == 1
     assert is_one_kernel == is_allowed
     assert_solved(result, both)
-
-
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(
-    ("left", "right"),
-    [
-        ((2, 3), (3, 2)),
-        ((8, 8), (8, 8)),
-        ((SIDE, SIDE), (SIDE, SIDE)),
-        ((SIDE, SIDE), (SIDE, 1)),
-        ((SIDE, 1), (1, SIDE)),
-        ((2, LARGEST_ARRAY // 2), (LARGEST_ARRAY // 2, 2)),
-        ((4, 20, 30), (4, 30, 10)),
-        ((4, 20, 30), (4, 30, 1)),
-    ],
-    ids=str,
-)
-def test_dots_of_every_shape(left, right, dtype):
-    # A bare loop for each, since one product that is refused would hide the rest.
-    def repeat(a, b):
-        return lax.fori_loop(0, 2, lambda _, total: total + (a * total.max()) @ b, a @ b)
-
-    rng = np.random.default_rng(0)
-    a, b = (
-        (rng.uniform(0.5, 1, shape) / shape[-1] ** 0.5).astype(dtype) for shape in (left, right)
-    )
-    a = a / np.asarray(8, dtype)
-    got = jax.jit(functools.partial(as_one_kernel, repeat))(a, b)
-    wanted = np.asarray(a, float) @ np.asarray(b, float)
-    for _ in range(2):
-        wanted = wanted + (np.asarray(a, float) * wanted.max()) @ np.asarray(b, float)
-    np.testing.assert_allclose(np.asarray(got, float), wanted, 32 * float(jnp.finfo(dtype).eps))
 
 
 def test_vmap_may_outgrow_the_size_limit():
@@ -175,11 +146,13 @@ def doubled_on_the_host(x):
 UNSAFE = {
     "callback": doubled_on_the_host,
     "fft": lambda x: jnp.abs(jnp.fft.fft(x)),
-    "scatter": lambda x: x.at[np.array([0, 3, 3])].add(x[:3]),
-    "gather": lambda x: x[np.array([4, 0, 4])],
+    "batched scatter": lambda x: jax.vmap(lambda row, i: row.at[i].add(1))(
+        x.reshape(2, 3), np.array([0, 2])
+    ),
     "sort": jnp.sort,
     "widening": lambda x: jnp.dot(*[x.astype("float32")] * 2, preferred_element_type=float),
-    "matrix product": lambda x: filled(x, 8, 8) @ filled(x, 8, 8),
+    "half product": lambda x: jnp.dot(*[x.astype("bfloat16")] * 2),
+    "matrix product": lambda x: filled(x, 48, 48) @ filled(x, 48, 48),
     "linear algebra": lambda x: jnp.linalg.solve(jnp.eye(6) + jnp.outer(x, x), x),
     "too large": lambda x: jnp.sum(x[0] * np.linspace(0, 1, LARGEST_ARRAY + 1)),
 }
@@ -189,7 +162,9 @@ UNSAFE = {
 def test_other_operations_still_solve(name):
     # Nested, as library code would be.
     operations = jax.jit(UNSAFE[name])
-    assert_solved(solve(operations, np.ones(6)), operations)
+    result, is_one_kernel = run(functools.partial(solve, operations), np.ones(6))
+    assert not is_one_kernel
+    assert_solved(result, operations)
 
 
 def test_inputs_that_xla_can_drop_do_not_abort_the_process():

@@ -1,0 +1,176 @@
+"""Other forms of a few operations, which XLA's CPU backend runs faster or can keep in a kernel.
+
+Each computes the same up to rounding. They are applied to a whole solve, objective included.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import JaxprEqn
+
+# From this many elements on, XLA hands a reduction to a library that a kernel cannot call.
+LIBRARY_SIZE = 4096
+# Below this many, a reduction or a reshape is quick as it is.
+SHORT = 48
+# A fold combines at most this many slices, each at least about as long as SLICE.
+FOLD = 8
+SLICE = 16
+
+REDUCTIONS = {
+    "reduce_sum": (lax.add, lax.reduce_sum),
+    "reduce_prod": (lax.mul, lax.reduce_prod),
+    "reduce_max": (lax.max, lax.reduce_max),
+    "reduce_min": (lax.min, lax.reduce_min),
+}
+SCATTERS = {"scatter": lambda _, new: new, "scatter-add": lax.add}
+
+
+def anywhere(equation: JaxprEqn) -> Callable[..., Array] | None:
+    """The rule for any program on one CPU device."""
+    if equation.primitive.name != "reshape":
+        return None
+    before, after = _shapes(equation)[0], _shapes(equation)[-1]
+    merges = sum(side > 1 for side in after) < sum(side > 1 for side in before)
+    if merges and math.prod(after) >= SHORT:
+        return functools.partial(_merge_axes, after, equation.params["dimensions"])
+    return None
+
+
+def in_kernel(equation: JaxprEqn) -> Callable[..., Array] | None:
+    """The rule for a program that is to be one kernel."""
+    name, options, shapes = equation.primitive.name, equation.params, _shapes(equation)
+    if any(0 in shape for shape in shapes):
+        return None
+    if name in REDUCTIONS:
+        length = math.prod(shapes[0][axis] for axis in options["axes"])
+        if length >= SHORT or math.prod(shapes[0]) >= LIBRARY_SIZE:
+            return functools.partial(_reduce, name, options["axes"])
+    if name == "dot_general":
+        dimensions = options["dimension_numbers"]
+        is_large = max(map(math.prod, shapes)) >= LIBRARY_SIZE
+        is_thin = 1 in (math.prod(shapes[-1]), inner_length(equation))
+        if not is_matrix_vector(equation) or (is_large and is_thin):
+            return functools.partial(_dot_by_rows, dimensions, shapes[-1])
+        if is_large:
+            return functools.partial(_opaque_dot, dimensions)
+    if name in SCATTERS:
+        return functools.partial(_scatter, name, options["dimension_numbers"], options["mode"])
+    return anywhere(equation)
+
+
+def is_matrix_vector(dot: JaxprEqn) -> bool:
+    (contracted, _), (batch, _) = dot.params["dimension_numbers"]
+    left, right, _ = _shapes(dot)
+    return not batch and len(contracted) in (0, len(left), len(right))
+
+
+def inner_length(dot: JaxprEqn) -> int:
+    (contracted, _), _ = dot.params["dimension_numbers"]
+    return math.prod(_shapes(dot)[0][axis] for axis in contracted)
+
+
+def _shapes(equation: JaxprEqn) -> list[tuple[int, ...]]:
+    """Of the operands, then of the results."""
+    types: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    return [kind.shape for kind in types]
+
+
+def _merge_axes(shape: tuple[int, ...], order: Any, array: Array) -> Array:
+    """Keep a reshape to itself. Fused, it would put a division in the index of every producer.
+
+    That stops vectorising, as in the gradient of any objective that makes a grid of a flat `x`.
+    JAX 0.10 fuses across an optimization barrier, but not across a call.
+    """
+    call = jax.jit(lambda array: lax.reshape(array, shape, order))
+    return set_xla_metadata(call(array), inlineable="false")
+
+
+def _reduce(name: str, axes: tuple[int, ...], array: Array) -> Array:
+    if len(axes) == array.ndim:
+        return _fold(name, array.ravel(), 0)
+    for axis in sorted(axes, reverse=True):
+        array = _fold(name, array, axis)
+    return array
+
+
+def _fold(name: str, array: Array, axis: int) -> Array:
+    """Reduce by first combining whole slices, which vectorises. XLA would add one by one."""
+    combine, reduce = REDUCTIONS[name]
+    length = array.shape[axis]
+    ways = min(FOLD, length if array.size >= LIBRARY_SIZE else -(-length // SLICE))
+    width = length // ways
+
+    def finish(rest: Array) -> Array:
+        if rest.shape[axis] == 1:
+            return lax.squeeze(rest, (axis,))
+        return _fold(name, rest, axis) if rest.size >= LIBRARY_SIZE else reduce(rest, (axis,))
+
+    slices = [lax.slice_in_dim(array, k * width, (k + 1) * width, axis=axis) for k in range(ways)]
+    total = finish(lax.optimization_barrier(functools.reduce(combine, slices)))
+    if ways * width == length:
+        return total
+    return combine(total, finish(lax.slice_in_dim(array, ways * width, length, axis=axis)))
+
+
+def _opaque_dot(dimensions: Any, left: Array, right: Array) -> Array:
+    """XLA would turn a product with a broadcast constant into a reduction."""
+    return lax.dot_general(*map(lax.optimization_barrier, (left, right)), dimensions)
+
+
+def _dot_by_rows(dimensions: Any, shape: tuple[int, ...], left: Array, right: Array) -> Array:
+    """Any product by products of a matrix and a vector, the only kind that a kernel has."""
+    (left_inner, right_inner), (left_batch, right_batch) = dimensions
+
+    def as_stack(array: Array, batch: Any, inner: Any) -> Array:
+        outer = [axis for axis in range(array.ndim) if axis not in (*batch, *inner)]
+        groups = (batch, outer, inner)
+        sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
+        return array.transpose(*batch, *outer, *inner).reshape(sizes)
+
+    def multiply(matrices: tuple[Array, Array]) -> Array:
+        first, second = matrices
+        if len(first) < len(second):
+            return multiply((second, first)).T
+        if len(first) == 1 or first.shape[1] == 1:
+            return _fold("reduce_sum", first[:, None] * second[None], 2)
+        return _map(lambda row: _opaque_dot((((1,), (0,)), ((), ())), first, row), second).T
+
+    stacks = as_stack(left, left_batch, left_inner), as_stack(right, right_batch, right_inner)
+    return _map(multiply, stacks).reshape(shape)
+
+
+def _map(function: Callable[[Any], Array], stacks: Any) -> Array:
+    if len(jax.tree.leaves(stacks)[0]) > 1:
+        return lax.map(function, stacks)
+    return function(jax.tree.map(lambda stack: stack[0], stacks))[None]
+
+
+def _scatter(
+    name: str, dimensions: Any, mode: Any, array: Array, indices: Array, updates: Array
+) -> Array:
+    """A loop over the windows, since a kernel has no scatter in JAX 0.10."""
+    window_axes = dimensions.update_window_dims
+    updates = jnp.moveaxis(updates, window_axes, range(-len(window_axes), 0))
+    updates = updates.reshape(-1, *updates.shape[updates.ndim - len(window_axes) :])
+    windows = lax.expand_dims(updates, [axis + 1 for axis in dimensions.inserted_window_dims])
+    shape = windows.shape[1:]
+
+    def write(array: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+        index, window = item
+        given = dict(zip(dimensions.scatter_dims_to_operand_dims, index, strict=True))
+        start = [given.get(axis, index.dtype.type(0)) for axis in range(array.ndim)]
+        old = lax.dynamic_slice(array, start, shape, allow_negative_indices=False)
+        new = SCATTERS[name](old, window)
+        if mode != lax.GatherScatterMode.CLIP:
+            for axis, first in given.items():
+                fits = (first >= 0) & (first <= array.shape[axis] - shape[axis])
+                new = jnp.where(fits, new, old)
+        return lax.dynamic_update_slice(array, new, start, allow_negative_indices=False), None
+
+    return lax.scan(write, array, (indices.reshape(len(windows), -1), windows))[0]
