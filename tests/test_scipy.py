@@ -33,19 +33,6 @@ def solve_banana(jit, callback=None, **options):
     return solve(banana, jac=jac, callback=callback, options={"jit": jit, **options})
 
 
-@pytest.fixture
-def compiles():
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 @both_ways
 def test_result_is_like_scipys(jit):
     ours = solve_banana(jit, return_all=True)
@@ -163,6 +150,7 @@ def test_basinhopping_compiles_nothing_more(jit, compiles):
     solve_banana(jit)
     compiles.clear()
     keywords = {"method": jaxcg.scipy_method, "jac": None if jit else rosen_der}
+    keywords["options"] = {"jit": jit}
     found = optimize.basinhopping(banana, START, niter=3, minimizer_kwargs=keywords, seed=0)
     assert found.fun < 1e-9
     assert not compiles

@@ -9,14 +9,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxcg._src import chunks, implicit, members, monitor, schedules, spread, variables
+from jaxcg._src import (
+    batch_driver,
+    chunks,
+    implicit,
+    members,
+    monitor,
+    schedules,
+    spread,
+    variables,
+)
 from jaxcg._src.axes import Axes, count_members, leaf_axes
-from jaxcg._src.compile_cache import call_compiled
+from jaxcg._src.compile_cache import call_compiled, is_eager
 from jaxcg._src.iteration import Iteration
 from jaxcg._src.members import Batch, Inputs, Member
 from jaxcg._src.method import Method
 from jaxcg._src.monitor import Callback
 from jaxcg._src.objective import Jac, Problem
+from jaxcg._src.progress import Tally
 from jaxcg._src.result import Result
 from jaxcg._src.setup import Setup
 from jaxcg._src.vectors import Vector
@@ -84,11 +94,11 @@ def minimize_batch(
     if progress and mesh is None and implied is not None:
         raise ValueError("With sharded inputs, progress=True needs mesh= as well.")
     is_watched = callback is not None or progress
-    is_local = mesh is None and monitor.is_eager() and implied is None
+    is_local = mesh is None and is_eager() and implied is None
     if is_local and (is_watched or _runs_on_cpu(call)):
         plan, batch = call_compiled(_plan, call)
         if is_watched:
-            result = chunks.watch(plan, batch, callback, bool(progress))
+            result = batch_driver.drive(plan, batch, callback, bool(progress))
         else:
             result = chunks.solve(plan, batch)
     else:
@@ -127,7 +137,7 @@ def _solve(call: _Call, mesh: Any, callback: Callback | None, progress: bool) ->
     inputs, implied = call.inputs(), spread.mesh_of(call)
     if mesh is None and spread.divides_members(inputs):
         mesh = implied
-    tally = chunks.Tally(call.size)
+    tally = Tally(call.size)
     solve_one = functools.partial(schedules.solve_member, history=call.history, callback=callback)
 
     def schedule(batch: Batch) -> Result:
@@ -150,7 +160,7 @@ def _attach(iteration: Iteration, member: Member, result: Result) -> Result:
     return implicit.attach(iteration.objective, result, member.x)
 
 
-def _with_ticks(schedule: Callable[[Batch], Result], batch: Batch, tally: chunks.Tally) -> Result:
+def _with_ticks(schedule: Callable[[Batch], Result], batch: Batch, tally: Tally) -> Result:
     """Solve in blocks, and report the end of each to the host."""
     size = -(-batch.size // TICKS)
 

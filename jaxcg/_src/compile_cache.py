@@ -7,9 +7,7 @@ changing one between calls compiles again instead of giving a stale answer.
 import dataclasses
 import functools
 import gc
-import hashlib
 import itertools
-import pickle
 import threading
 import types
 from collections.abc import Callable, Hashable, Sequence
@@ -19,11 +17,11 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from jaxcg._src import fingerprint
+
 # jax.jit's own cache would keep every fresh lambda, and all that it closes over, alive.
 CAPACITY = 32
 
-_CODE = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType, type)
-_ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes, *_CODE})
 _SCALARS = (float, complex, np.generic)
 
 
@@ -46,10 +44,6 @@ class _Layout(NamedTuple):
         return [next(sources[is_traced]) for is_traced in self.traced]
 
 
-class _Unknowable(Exception):
-    """There is no telling whether an object has changed."""
-
-
 _cache: dict[Hashable, _Entry] = {}
 _clock = itertools.count()
 _lock = threading.Lock()
@@ -59,6 +53,13 @@ def call_compiled(function: Callable[..., Any], *operands: Any) -> Any:
     """`function(*operands)` under `jit`. Arrays and floats are traced, other leaves are static."""
     leaves, structure = jax.tree.flatten(operands)
     return _call(function, structure, leaves, trace_scalars=True)
+
+
+def is_eager() -> bool:
+    """Whether the caller is outside `jit`, `vmap`, `grad` and every other transformation."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current == get_opaque_trace_state()
 
 
 def _call(
@@ -135,84 +136,15 @@ def _key(
 ) -> Hashable | None:
     """What a compiled function depends on, or None if that cannot be known."""
     try:
-        return function, structure, layout.traced, _describe_all(static)
-    except _Unknowable:
-        return None
-
-
-def _describe_all(values: tuple[Any, ...]) -> Hashable:
-    # With the types, because 1 == 1.0 == True.
-    kinds = tuple(map(type, values))
-    if _ATOMS.issuperset(kinds):
-        return kinds, values
-    return kinds, tuple([value if type(value) in _ATOMS else _describe(value) for value in values])
-
-
-def _describe(value: Any) -> Hashable:
-    kind: type = type(value)
-    if _is_record(kind) and hasattr(value, "__dict__"):
-        return _describe_all(tuple(vars(value).values()))
-    try:
-        hash(value)
-    except TypeError:
-        name: Hashable = _Identity(value)
-    else:
-        name = value
-    try:
-        return name, _Fingerprint.of(value)
-    except Exception as error:  # pickling runs the object's own code
-        if callable(value):
-            return name
-        raise _Unknowable from error
-
-
-@functools.lru_cache(maxsize=256)
-def _is_record(kind: type) -> bool:
-    """Whether `kind` is a frozen dataclass, such as `Method`, that is no more than its fields."""
-    options = getattr(kind, "__dataclass_params__", None)
-    return options is not None and options.frozen and options.eq
-
-
-class _Identity:
-    """Compares by identity, and keeps the object alive so that its id is not used again."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value
-
-
-class _Fingerprint(pickle.Pickler):
-    """Digests an object's contents. Code and JAX's own objects count by identity."""
-
-    opaque: list[_Identity]
-
-    @classmethod
-    def of(cls, value: Any) -> Hashable:
-        digest = hashlib.sha256()
-        pickler = cls(types.SimpleNamespace(write=digest.update), pickle.HIGHEST_PROTOCOL)
-        pickler.opaque = []
-        pickler.dump(value)
-        return digest.digest(), tuple(pickler.opaque)
-
-    def persistent_id(self, part: Any) -> int | None:
-        package = str(type(part).__module__).partition(".")[0]
-        if isinstance(part, _CODE) or package in ("jax", "jaxlib"):
-            self.opaque.append(_Identity(part))
-            return len(self.opaque)
+        return function, structure, layout.traced, fingerprint.describe_all(static)
+    except fingerprint.Unknowable:
         return None
 
 
 def _holds_tracer(*roots: Any) -> bool:
     """Whether keeping `roots` would keep a tracer alive after its transformation has ended."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        if current == get_opaque_trace_state():
-            return False
+    if is_eager():
+        return False
     seen, pending = set(), list(roots)
     while pending:
         part = pending.pop()

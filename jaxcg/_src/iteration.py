@@ -137,8 +137,9 @@ class Iteration:
         """Call the objective at the next round of trial steps."""
 
         def at(step: Array) -> Point:
+            x = vectors.move(state.variables, step, state.direction.vector)
             # Without the barrier XLA computes x again for every use, and may round it differently.
-            x = lax.optimization_barrier(vectors.move(state.variables, step, state.direction.vector))
+            x = lax.optimization_barrier(x)
             return Point(step, x, self.objective(x))
 
         width = self.method.line_search.width
@@ -272,13 +273,13 @@ class Iteration:
     def finish(self, state: State) -> State:
         """Rule out the successes that only overflow or underflow made."""
         like, goal = state.step, stopping.threshold(self.limits, state.progress)
-        is_lost = (state.nit > 0) & ~vectors.all_finite(state.variables, like)
         is_steep = vectors.any_leaf(
             lambda g: jnp.abs(g).astype(like.dtype) > 2 * goal, state.grad, like
         )
         is_false = (state.status == Status.SUCCESS.value) & is_steep
         status = jnp.where(is_false, Status.PRECISION_LIMIT.value, state.status)
-        return state._replace(status=jnp.where(is_lost, Status.NONFINITE.value, status))
+        status = jnp.where(has_overflowed(state), Status.NONFINITE.value, status)
+        return state._replace(status=status)
 
     def result(self, state: State) -> Result:
         """The `Result`, whose `x` still lacks the fixed leaves."""
@@ -297,3 +298,8 @@ class Iteration:
 
 def is_running(state: State) -> Array:
     return state.status == Status.RUNNING.value
+
+
+def has_overflowed(state: State) -> Array:
+    """Whether a step has left `x` not finite, which its value and gradient may not show."""
+    return (state.nit > 0) & ~vectors.all_finite(state.variables, state.step)

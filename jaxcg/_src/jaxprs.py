@@ -7,7 +7,6 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 
-
 Rule = Callable[[JaxprEqn], Callable[..., Any] | None]
 """For an equation, a function of its operands that computes the same, or None to keep it."""
 

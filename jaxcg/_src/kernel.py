@@ -5,7 +5,6 @@ times the arithmetic. The request is an undocumented attribute, and the code gen
 lacks some operations, so it is made only for programs built wholly from ones that are tested.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxcg._src import implicit, monitor, variables
-from jaxcg._src.compile_cache import call_compiled
+from jaxcg._src import driver, implicit, monitor, variables
+from jaxcg._src.compile_cache import call_compiled, is_eager
+from jaxcg._src.driver import Paused
 from jaxcg._src.method import Method
-from jaxcg._src.monitor import Callback, Paused
+from jaxcg._src.monitor import Callback
 from jaxcg._src.objective import Jac, Problem
 from jaxcg._src.result import Result
 from jaxcg._src.setup import Setup
@@ -69,9 +70,9 @@ def minimize(
     else:
         monitor.check(history, callback, progress)
         history, progress = int(history), bool(progress)
-        if (callback is not None or progress) and monitor.is_eager():
+        if (callback is not None or progress) and is_eager():
             paused = call_compiled(_pause, *operands, history)
-            result = monitor.drive(paused, callback, progress, fixed)
+            result = driver.drive(paused, callback, progress, fixed)
         else:
             result = call_compiled(_solve, *operands, history, monitor.opaque(callback), progress)
     return result if fixed is None else result._replace(x=variables.merge(result.x, fixed))
@@ -94,4 +95,4 @@ def _solve(
 
 
 def _pause(setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...], history: int) -> Paused:
-    return monitor.pause(*setup.prepare(x, fixed, args), history)
+    return driver.pause(*setup.prepare(x, fixed, args), history)

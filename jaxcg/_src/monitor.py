@@ -11,16 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.experimental import io_callback
-from jax.extend.core import get_opaque_trace_state
 
 from jaxcg._src import history as histories
 from jaxcg._src import loop
-from jaxcg._src.compile_cache import call_compiled
 from jaxcg._src.history import History
 from jaxcg._src.implicit import detach
 from jaxcg._src.iteration import Iteration, State, is_running
 from jaxcg._src.progress import Meter, Reading, require_tqdm
-from jaxcg._src.progress import progress_bar as progress_bar
 from jaxcg._src.result import Result
 from jaxcg._src.status import Status
 from jaxcg._src.variables import merge
@@ -52,13 +49,6 @@ def check(history: Any, callback: Any, progress: Any) -> None:
         require_tqdm()
 
 
-def is_eager() -> bool:
-    """Whether the caller is outside `jit`, `vmap`, `grad` and every other transformation."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current == get_opaque_trace_state()
-
-
 def opaque(callback: Callback | None) -> Callback | None:
     """A plain function, which `call_compiled` neither takes apart nor fingerprints."""
     if callback is None or isinstance(callback, types.FunctionType):
@@ -86,7 +76,7 @@ def solve(
     state = iteration.blank(x)
     rows = histories.blank(state, history)
     if not is_watched:
-        return _result(iteration, *histories.run(iteration, state, rows))
+        return result_of(iteration, *histories.run(iteration, state, rows))
     meter = Meter()
 
     def notify(is_new: Array, iterate: Iterate, fixed: Any) -> np.bool_:
@@ -106,78 +96,14 @@ def solve(
             stop = io_callback(notify, flag, new.nit > old.nit, iterate_of(new), fixed)
             new = new._replace(status=_stopped(new.status, stop))
         if progress:
-            reading = jax.tree.map(_batch_max, _reading(iteration, new))
+            reading = jax.tree.map(_batch_max, reading_of(iteration, new))
             count = io_callback(show, jax.ShapeDtypeStruct((), np.int32), reading)
         return new, rows, count
 
     state, rows, _ = lax.while_loop(
         lambda carry: _batch_max(is_running(carry[0])), stretch, (state, rows, jnp.int32(1))
     )
-    return _result(iteration, state, rows)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Constants:
-    """The leaves of an `Iteration` that are not traced.
-
-    Passed as operands they would be compiled differently, and so round differently.
-    """
-
-    structure: Any
-    leaves: dict[int, Any]
-
-
-class Paused(NamedTuple):
-    """A solve between two compiled stretches."""
-
-    constants: _Constants
-    operands: list[Array | None]
-    state: State
-    rows: History | None
-
-
-def pause(iteration: Iteration, x: Vector, history: int) -> Paused:
-    """A solve before its first evaluation, in a form that `jit` can return for `drive`."""
-    leaves, structure = jax.tree.flatten(iteration)
-    known = {i: leaf for i, leaf in enumerate(leaves) if not isinstance(leaf, jax.core.Tracer)}
-    operands = [None if i in known else leaf for i, leaf in enumerate(leaves)]
-    state = iteration.blank(x)
-    return Paused(_Constants(structure, known), operands, state, histories.blank(state, history))
-
-
-def drive(paused: Paused, callback: Callback | None, progress: bool, fixed: Any) -> Result:
-    """Run a solve from the host, where exceptions and Ctrl-C work as they do in Python."""
-    meter, result, count, seen = Meter(), None, 1, 0
-    try:
-        while True:
-            state, rows, result, reading = call_compiled(_stretch, paused, np.int32(count))
-            paused, reading = paused._replace(state=state, rows=rows), jax.device_get(reading)
-            if callback is not None and reading.nit > seen:
-                seen = reading.nit
-                if asks_to_stop(callback, iterate_of(result), fixed):
-                    reading = reading._replace(running=False)
-            if progress:
-                suggested = meter.show(reading)
-                count = suggested if callback is None else 1
-            if not reading.running:
-                break
-    except KeyboardInterrupt:
-        if not progress or result is None:
-            raise
-    finally:
-        meter.close()
-    if int(result.status) == Status.RUNNING:
-        result = result._replace(status=jnp.full_like(result.status, Status.STOPPED.value))
-    return result
-
-
-def _stretch(paused: Paused, count: Array) -> tuple[State, History | None, Result, Reading]:
-    constants, operands, state, rows = paused
-    leaves = [constants.leaves.get(i, leaf) for i, leaf in enumerate(operands)]
-    iteration = constants.structure.unflatten(leaves)
-    state, rows = advance(iteration, state, rows, count)
-    return state, rows, _result(iteration, state, rows), _reading(iteration, state)
+    return result_of(iteration, state, rows)
 
 
 def advance(
@@ -204,7 +130,7 @@ def _stopped(status: Array, stop: Array) -> Array:
     return jnp.where(stop & (status == Status.RUNNING.value), Status.STOPPED.value, status)
 
 
-def _result(iteration: Iteration, state: State, rows: History | None) -> Result:
+def result_of(iteration: Iteration, state: State, rows: History | None) -> Result:
     return iteration.result(state)._replace(history=rows)
 
 
@@ -212,7 +138,7 @@ def iterate_of(source: State | Result) -> Iterate:
     return Iterate(*(getattr(source, name) for name in Iterate._fields))
 
 
-def _reading(iteration: Iteration, state: State) -> Reading:
+def reading_of(iteration: Iteration, state: State) -> Reading:
     norm = state.progress.norm
     return Reading(
         is_running(state), state.nit, iteration.limits.maxiter, state.fun.astype(norm.dtype), norm

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg._src import direction, vectors
-from jaxcg._src.compile_cache import call_compiled
+from jaxcg._src.compile_cache import call_compiled, is_eager
 from jaxcg._src.method import Method, as_method
-from jaxcg._src.monitor import is_eager
 from jaxcg._src.objective import Problem
 from jaxcg._src.optax_state import ConjugateGradientState, blank_search, store_memory
 from jaxcg._src.optax_update import take_step

@@ -1,5 +1,6 @@
-"""The progress bar, which also sets how many iterations run between two looks at a solve."""
+"""The progress bars. A solve's bar also sets how many iterations run between two looks at it."""
 
+import threading
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -64,3 +65,28 @@ class Meter:
         bar, self._bar = self._bar, None
         if bar is not None:
             bar.close()
+
+
+class Tally:
+    """A bar over the members. It opens on first use, so it can serve every run of a program."""
+
+    def __init__(self, total: int, is_shown: bool = True) -> None:
+        self._total, self._is_shown = total, is_shown
+        self._bar: Any = None
+        self._lock = threading.RLock()
+
+    def add(self, count: Any) -> None:
+        if not self._is_shown:
+            return
+        with self._lock:
+            if self._bar is None:
+                self._bar = progress_bar(self._total, "problem")
+            self._bar.update(int(count))
+            if self._bar.n >= self._total:
+                self.close()
+
+    def close(self) -> None:
+        with self._lock:
+            bar, self._bar = self._bar, None
+            if bar is not None:
+                bar.close()

@@ -120,7 +120,8 @@ def _fold(name: str, array: Array, axis: int) -> Array:
 
 def _opaque_dot(dimensions: Any, left: Array, right: Array) -> Array:
     """XLA would turn a product with a broadcast constant into a reduction."""
-    return lax.dot_general(*map(lax.optimization_barrier, (left, right)), dimensions)
+    left, right = map(lax.optimization_barrier, (left, right))
+    return lax.dot_general(left, right, dimensions)
 
 
 def _dot_by_rows(dimensions: Any, shape: tuple[int, ...], left: Array, right: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcg._src import loop
 from jaxcg._src.compile_cache import call_compiled
-from jaxcg._src.iteration import Iteration, State, is_running
+from jaxcg._src.iteration import Iteration, State, has_overflowed, is_running
 from jaxcg._src.method import Method
 from jaxcg._src.objective import Objective, Problem
 from jaxcg._src.scipy_objective import ScipyObjective
@@ -94,8 +94,7 @@ def _trip(iteration: Iteration, settings: Settings, state: State) -> State:
     status = jnp.where(is_claimed, Status.PRECISION_LIMIT.value, state.status)
     status = jnp.where(passes, Status.SUCCESS.value, status)
     status = jnp.where(state.status == Status.NONFINITE_START.value, state.status, status)
-    is_lost = (state.nit > 0) & ~jnp.all(jnp.isfinite(state.variables))
-    return state._replace(status=jnp.where(is_lost, Status.NONFINITE.value, status))
+    return state._replace(status=jnp.where(has_overflowed(state), Status.NONFINITE.value, status))
 
 
 def _stand_in(settings: Settings, value: Array, grad: Array) -> Iteration:

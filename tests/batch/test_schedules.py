@@ -89,7 +89,7 @@ def test_accelerator_loop_of_one_problem_makes_no_extra_step():
     def solve(maxiter):
         setup = Setup(Problem(quadratic), "hybrid", pack_limits(None, 0.0, maxiter, None))
         iteration, x = setup.prepare(jnp.zeros(5), None, (jnp.arange(1.0, 6),))
-        return iteration.result(loop.run_on_accelerator(iteration, iteration.blank(x)))
+        return iteration.result(loop.MASKED.run(iteration, iteration.blank(x))[0])
 
     assert [int(solve(maxiter).nit) for maxiter in range(4)] == [0, 1, 2, 3]
     assert solve(100).nit == 5  # conjugate gradients end a quadratic in n steps

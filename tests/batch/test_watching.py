@@ -9,7 +9,7 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from jaxcg._src import chunks
+from jaxcg._src import batch_driver, chunks, progress
 
 
 def labelled(x, label):
@@ -57,9 +57,10 @@ def test_interrupt_keeps_what_was_found(monkeypatch):
             self.is_closed = True
 
     bar = Bar()
-    monkeypatch.setattr(chunks, "progress_bar", lambda total, unit: bar)
-    monkeypatch.setattr(chunks, "_cores", lambda profile: 2)
-    monkeypatch.setattr(chunks, "SECONDS_PER_STRETCH", 0.002)
+    monkeypatch.setattr(progress, "progress_bar", lambda total, unit: bar)
+    monkeypatch.setattr(chunks, "count_cores", lambda profile: 2)
+    for module in (chunks, batch_driver):
+        monkeypatch.setattr(module, "SECONDS_PER_STRETCH", 0.002)
     weights = np.tile(np.logspace(0, 12, 20), (64, 1))
     weights[0] = 1
     steepest = jaxcg.Method(beta=lambda products: 0.0, memory=0)

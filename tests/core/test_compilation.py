@@ -17,20 +17,6 @@ from jaxcg._src import compile_cache
 from jaxcg._src.compile_cache import call_compiled
 
 
-@pytest.fixture
-def compiles():
-    """A list that grows by one whenever XLA compiles."""
-    events = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def traced_bowl():
     traces = []
 

@@ -32,7 +32,8 @@ def everything(x):
     high, low, index = x > 0.625, y < 1, jnp.argmax(x)
     picks = np.array([4, 0, 4])
     unary = """abs ceil cos exp expm1 floor is_finite log log1p logistic neg rsqrt sign sin sqrt
-        square stop_gradient tan tanh asinh atan cbrt cosh digamma erf erfc exp2 lgamma round sinh"""
+        square stop_gradient tan tanh asinh atan cbrt cosh digamma erf erfc exp2 lgamma
+        round sinh"""
     binary = "add atan2 div eq ge gt le lt max min mul ne pow rem sub"
     reductions = (jnp.max, jnp.min, jnp.prod, jnp.sum, jnp.argmin)
     return {
