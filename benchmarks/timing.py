@@ -1,8 +1,11 @@
 """Capping a solve, and timing several solves against each other."""
 
+import json
 import os
 import platform
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -11,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from benchmarks.markdown import ROOT
 from benchmarks.solvers import Outcome, Prepared, Run
 
 T = TypeVar("T")
@@ -87,6 +91,12 @@ def _sample(run: Callable[[], Any]) -> float:
         run()
         count += 1
     return elapsed / count
+
+
+def in_subprocess(module: str, *arguments: Any) -> Any:
+    """Run `module` afresh. Its one argument and its last line of output are JSON."""
+    command = [sys.executable, "-m", module, json.dumps(arguments)]
+    return json.loads(subprocess.check_output(command, cwd=ROOT, text=True).splitlines()[-1])
 
 
 def machine() -> str:

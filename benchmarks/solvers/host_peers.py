@@ -30,22 +30,27 @@ def jitted_value(fun: Objective) -> Callable[..., jax.Array]:
 class Counted:
     """The objective for one solve. It counts its calls and applies the shared stopping test."""
 
-    def __init__(self, fun: Objective, dtype: Any, args: Args, stop: Stop, max_calls: int) -> None:
+    def __init__(self, fun: Objective, x0: Any, args: Args, stop: Stop, max_calls: int) -> None:
         self._value, self._both = jitted_value(fun), jitted_value_and_grad(fun)
-        self._dtype, self._args, self._max_calls = dtype, args, max_calls
+        self._dtype, self._shape = x0.dtype, x0.shape
+        self._args, self._max_calls = args, max_calls
         self.stop = stop
         self.calls = self.value_calls = 0
         self.last: tuple[float, np.ndarray] = (math.inf, np.array([math.inf]))
 
+    def shaped(self, x: np.ndarray) -> np.ndarray:
+        """The solver's flat vector as the objective takes it. On the host, reshaping is free."""
+        return x.astype(self._dtype, copy=False).reshape(self._shape)
+
     def value(self, x: np.ndarray) -> float:
         self.calls += 1
         self.value_calls += 1
-        return float(np.asarray(self._value(x.astype(self._dtype, copy=False), *self._args)))
+        return float(np.asarray(self._value(self.shaped(x), *self._args)))
 
     def value_and_grad(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         self.calls += 1
-        value, grad = self._both(x.astype(self._dtype, copy=False), *self._args)
-        self.last = float(np.asarray(value)), np.asarray(grad, np.float64)
+        value, grad = self._both(self.shaped(x), *self._args)
+        self.last = float(np.asarray(value)), np.asarray(grad, np.float64).ravel()
         return self.last
 
     def reached(self, value: float, grad: np.ndarray) -> bool:
@@ -70,18 +75,18 @@ class Hosted:
         return f"status {code}"
 
     def prepare(self, fun: Objective, x0: jax.Array, args: Args, stop: Stop) -> Prepared:
-        start = np.asarray(x0, np.float64)
-        warm = Counted(fun, x0.dtype, args, stop, 0)
+        start = np.asarray(x0, np.float64).ravel()
+        warm = Counted(fun, x0, args, stop, 0)
         warm.value_and_grad(start)
         if self.takes_values:
             warm.value(start)
 
         def run(max_calls: int) -> Outcome:
-            objective = Counted(fun, x0.dtype, args, stop, max_calls)
+            objective = Counted(fun, x0, args, stop, max_calls)
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
                 x, nit, claimed, code = self.solve(objective, start.copy())
             counts = Counts(nit, objective.calls, objective.value_calls, claimed, code)
-            return Outcome(x.astype(x0.dtype, copy=False), counts)
+            return Outcome(objective.shaped(x), counts)
 
         return lambda max_calls: functools.partial(run, max_calls)
 

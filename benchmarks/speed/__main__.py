@@ -43,8 +43,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         measured = verdicts.load(folder, jax.__version__)
         shown = {group: measured[group] for group in ("cutest", *options.rows) if group in measured}
         print(f"\nJAX {jax.__version__} on {timing.machine()}\n\n{report.headline(shown)}")
-        for group in ("scaling", "width"):
-            if group in shown:
+        for group in ("inline", "scaling", "width"):  # these have no target, so only on request
+            if group in shown and options.rows != list(GROUPS):
                 print(f"\n{report.TABLES[group](shown)}")
         report.publish(folder, markdown.DOCS if folder == RESULTS else folder)
 

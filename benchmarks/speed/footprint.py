@@ -4,7 +4,6 @@ import contextlib
 import json
 import re
 import resource
-import subprocess
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +12,6 @@ import jax
 import jax.numpy as jnp
 
 from benchmarks import solvers, timing
-from benchmarks.markdown import ROOT
 from benchmarks.speed import batches, overheads, workloads
 from benchmarks.speed.records import Record
 
@@ -25,7 +23,7 @@ def vectors(sizes: Sequence[int]) -> list[Record]:
     records = []
     for n in sizes:
         for name in ("jaxcg", "gradient step"):
-            found = _in_subprocess(name, n)
+            found = timing.in_subprocess(__name__, name, n)
             for kind in ("Peak", "Planned"):
                 size = found[kind.lower()] / (8 * n)
                 records.append(Record(f"{kind} memory, n = {n:,}", name, size, unit="vectors"))
@@ -35,18 +33,13 @@ def vectors(sizes: Sequence[int]) -> list[Record]:
 def scaling(counts: Sequence[int]) -> list[Record]:
     records = []
     for count in counts:
-        found = _in_subprocess("batch", count)
+        found = timing.in_subprocess(__name__, "batch", count)
         work, status = f"{count:,}", "ok" if found["solved"] >= batches.ENOUGH else "failed"
         records += [
             Record(work, "time", found["seconds"], status=status, solved=found["solved"]),
             Record(work, "memory", found["peak"] / 1e6, unit="MB"),
         ]
     return records
-
-
-def _in_subprocess(name: str, size: int) -> dict[str, float]:
-    command = [sys.executable, "-m", "benchmarks.speed.footprint", name, str(size)]
-    return json.loads(subprocess.check_output(command, cwd=ROOT, text=True).splitlines()[-1])
 
 
 def _bytes_used() -> tuple[int, int]:
@@ -93,5 +86,5 @@ def _measure_batch(count: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    kind, size = sys.argv[1], int(sys.argv[2])
+    kind, size = json.loads(sys.argv[1])
     print(json.dumps(_measure_batch(size) if kind == "batch" else _measure_solve(kind, size)))

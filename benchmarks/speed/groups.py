@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 
 from benchmarks.solvers import JAX_PEERS, PEERS
-from benchmarks.speed import batches, footprint, overheads, single, width, workloads
+from benchmarks.speed import batches, footprint, inline, overheads, single, width, workloads
 from benchmarks.speed.records import Record
 
 Rows = Iterator[list[Record]]
@@ -19,11 +19,19 @@ def _jax_peers(quick: bool) -> list[str]:
     return ["optax-lbfgs"] if quick else JAX_PEERS
 
 
-def small(quick: bool) -> Rows:
+def _small_cases(sizes: list[int]) -> list[tuple[str, int, str]]:
     kinds = ["Rosenbrock", "Logistic regression", "Spring chain"]
-    cases = [] if quick else itertools.product(kinds, [10, 100], ["float64", "float32"])
-    for case in [("Rosenbrock", 2, "float64"), *cases]:
+    return [("Rosenbrock", 2, "float64"), *itertools.product(kinds, sizes, ["float64", "float32"])]
+
+
+def small(quick: bool) -> Rows:
+    for case in _small_cases([] if quick else [10, 100]):
         yield single.race(workloads.small(*case), _peers(quick))
+
+
+def small_inline(quick: bool) -> Rows:
+    for case in _small_cases([] if quick else [10]):
+        yield inline.race(case, _jax_peers(quick))
 
 
 def batch(quick: bool) -> Rows:
@@ -74,6 +82,7 @@ def widths(quick: bool) -> Rows:
 
 GROUPS: dict[str, Callable[[bool], Rows]] = {
     "small": small,
+    "inline": small_inline,
     "batches": batch,
     "large": large,
     "network": network,

@@ -11,7 +11,7 @@ from benchmarks.markdown import duration, table
 from benchmarks.solvers import JAX_PEERS, PEERS, label
 from benchmarks.speed import records
 from benchmarks.speed.records import Record
-from benchmarks.speed.verdicts import LEADS, Measured, Verdict, fastest, load, verdicts
+from benchmarks.speed.verdicts import LEADS, Measured, Verdict, fastest, inline, load, verdicts
 
 MARKS = {"ok": "", "capped": ">", "sampled": "~"}
 KEY = (
@@ -77,6 +77,10 @@ def summary(measured: Measured) -> str:
     return table(SUMMARY, [_summary_row(verdict) for verdict in verdicts(measured)])
 
 
+def on_calling_thread(measured: Measured) -> str:
+    return table(SUMMARY[:-1], [_summary_row(verdict)[:-1] for verdict in inline(measured)])
+
+
 def every_solver(measured: Measured) -> str:
     shown = [v for v in verdicts(measured) if v.kind == "lead" and len(v.entries) > 1]
     return table(["Work", *map(label, PEERS)], [[v.work, *_peer_cells(v)] for v in shown])
@@ -124,6 +128,7 @@ def width(measured: Measured) -> str:
 
 TABLES = {
     "summary": summary,
+    "inline": on_calling_thread,
     "solvers": every_solver,
     "batches": batches,
     "scaling": scaling,

@@ -56,9 +56,9 @@ def repeat(records: Mapping[str, Record], runs: Mapping[str, solvers.Run]) -> li
 
     def repeats(name: str) -> int:
         if first[name] < 0.05:
-            return 7
+            return 31 if first[name] < 0.005 else 7
         close = first[name] <= best * (FAR_BEHIND if first[name] < 1 else 1)
-        return 3 if name == "jaxcg" or close else 0
+        return 5 if name == "jaxcg" or close else 0
 
     timings = timing.interleave(runs, first, {name: repeats(name) for name in runs})
     return [

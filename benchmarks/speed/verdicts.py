@@ -73,6 +73,12 @@ def _lead(work: str, entries: dict[str, Record], rival: Record | None, target: f
     return Verdict(work, entries, rival, lead, target, "lead")
 
 
+def inline(measured: Measured) -> list[Verdict]:
+    """No target rests on these: they tell the solvers' own cost from that of JAX's dispatch."""
+    works = measured.get("inline", {}).items()
+    return [_lead(work, entries, fastest(entries), LEADS["small"]) for work, entries in works]
+
+
 def verdicts(measured: Measured) -> list[Verdict]:
     found = []
     for group, target in LEADS.items():

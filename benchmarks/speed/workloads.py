@@ -1,4 +1,4 @@
-"""The problems that are timed. Each has one flat vector of unknowns, which every peer accepts."""
+"""The problems that are timed. Each has one array of unknowns, which every peer accepts."""
 
 from typing import Any, NamedTuple
 
@@ -78,12 +78,9 @@ def photograph(side: int) -> Work:
 
     clean = denoise.camera().pixels[:, :side, :side]
     filtered, noisy = denoise.detect(denoise.add_noise(clean, 0.7))
-
-    def fun(x: jax.Array, pixels: jax.Array, noisy: jax.Array) -> jax.Array:
-        return denoise.roughness(x.reshape(pixels.shape), pixels, noisy)
-
-    stop = Stop(tol=denoise.tolerance(noisy))
-    return _work(f"Photograph, {side} x {side}", fun, filtered.ravel(), (filtered, noisy), stop)
+    stop, args = Stop(tol=denoise.tolerance(noisy)), (filtered, noisy)
+    # As a grid: with a flat x, XLA would slow the peers' gradients but not jaxcg's.
+    return _work(f"Photograph, {side} x {side}", denoise.roughness, filtered, args, stop)
 
 
 def network(hidden: int, loss: float) -> Work:

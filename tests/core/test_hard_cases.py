@@ -198,14 +198,17 @@ class TestFloat32:
             assert status_of(result) == Status.SUCCESS
 
     def test_unreachable_tolerance(self, method):
-        for seed in range(5):
+        counts = []
+        for seed in range(20):
             rng = np.random.default_rng(seed)
             data = rng.normal(size=(100, 10)), rng.normal(size=100)
             result = jaxcg.minimize(squared_error, np.zeros(10), data, method=method, tol=1e-12)
             assert status_of(result) == Status.PRECISION_LIMIT
-            assert result.nfev < 500
+            counts.append(int(result.nfev))
             assert "precision" in result.message and "float64" in result.message
             np.testing.assert_allclose(result.x, np.linalg.lstsq(*data)[0], atol=1e-4)
+        # Rounding decides when the last chance record falls, so the counts have a long tail.
+        assert np.median(counts) < 250 and max(counts) < 1000
 
 
 def logistic_loss(w, signed_rows, weight):
