@@ -15,7 +15,6 @@ from jaxcg._src.history import History
 from jaxcg._src.iteration import Iteration, State
 from jaxcg._src.monitor import Callback
 from jaxcg._src.progress import Meter, Reading
-from jaxcg._src.progress import progress_bar as progress_bar
 from jaxcg._src.result import Result
 from jaxcg._src.status import Status
 from jaxcg._src.vectors import Vector

@@ -96,13 +96,20 @@ def _is_safe(equation: JaxprEqn) -> bool:
     results: list[Any] = [variable.aval for variable in equation.outvars]
     if name == "dot_general" and not _is_small_product(equation, *operands, *results):
         return False
-    if name in rewrites.SCATTERS and equation.params["dimension_numbers"].operand_batching_dims:
+    if name in rewrites.SCATTERS and not _is_plain_scatter(equation, operands[1]):
         return False
     return (name in STORAGE or all(kind.size <= LARGEST_ARRAY for kind in results)) and all(
         (kind.sharding.mesh.empty or kind.sharding.mesh.are_all_axes_manual)
         and not jnp.issubdtype(kind.dtype, jnp.complexfloating)
         for kind in operands + results
     )
+
+
+def _is_plain_scatter(scatter: JaxprEqn, indices: Any) -> bool:
+    """Whether its rewrite holds. `x.at[i].apply(f)` is a scatter too, with `f` as its update."""
+    applies = scatter.primitive.name == "scatter" and scatter.params["update_jaxpr"] is not None
+    is_batched = bool(scatter.params["dimension_numbers"].operand_batching_dims)
+    return not applies and not is_batched and indices.dtype.itemsize >= 4
 
 
 def _is_small_product(dot: JaxprEqn, left: Any, right: Any, result: Any) -> bool:

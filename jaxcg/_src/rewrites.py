@@ -37,7 +37,8 @@ def anywhere(equation: JaxprEqn) -> Callable[..., Array] | None:
         return None
     before, after = _shapes(equation)[0], _shapes(equation)[-1]
     merges = sum(side > 1 for side in after) < sum(side > 1 for side in before)
-    if merges and math.prod(after) >= SHORT:
+    kind: Any = equation.outvars[0].aval
+    if merges and kind.size >= SHORT and not kind.sharding.mesh.explicit_axes:
         return functools.partial(_merge_axes, after, equation.params["dimensions"])
     return None
 

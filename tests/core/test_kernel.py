@@ -150,6 +150,7 @@ UNSAFE = {
     "batched scatter": lambda x: jax.vmap(lambda row, i: row.at[i].add(1))(
         x.reshape(2, 3), np.array([0, 2])
     ),
+    "applying scatter": lambda x: x.at[np.array([0, 3])].apply(jnp.sin),
     "sort": jnp.sort,
     "widening": lambda x: jnp.dot(*[x.astype("float32")] * 2, preferred_element_type=float),
     "half product": lambda x: jnp.dot(*[x.astype("bfloat16")] * 2),
@@ -166,6 +167,23 @@ def test_other_operations_still_solve(name):
     result, is_one_kernel = run(functools.partial(solve, operations), np.ones(6))
     assert not is_one_kernel
     assert_solved(result, operations)
+
+
+def test_forward_derivative_passes_through_a_large_kernel():
+    solver = jaxcg.Solver(lambda x, centre: jnp.sum((x - centre) ** 2), method="hybrid")
+
+    def solution(centre):
+        return solver.run(solver.init(jnp.zeros(5000), centre), centre).x
+
+    np.testing.assert_allclose(jax.jvp(solution, (3.0,), (1.0,))[1], 1, 1e-9)
+
+
+def test_grid_on_an_explicit_mesh_of_one_device():
+    mesh = jax.make_mesh((1,), ("d",), axis_types=(jax.sharding.AxisType.Explicit,))
+    x0 = jax.device_put(np.zeros((8, 8)), jax.NamedSharding(mesh, jax.P("d")))
+    with jax.set_mesh(mesh):
+        result = jaxcg.minimize(lambda x: jnp.sum((x.ravel() - 2) ** 2), x0, method="hybrid")
+    np.testing.assert_allclose(result.x, 2)
 
 
 def test_inputs_that_xla_can_drop_do_not_abort_the_process():

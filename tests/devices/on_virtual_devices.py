@@ -120,3 +120,14 @@ def test_in_shard_map_with_its_checks_on(case):
     solve, spec, expected = IN_SHARD_MAP[case]
     mapped = jax.shard_map(solve, mesh=make_mesh(), in_specs=P("d"), out_specs=spec, check_vma=True)
     np.testing.assert_allclose(jax.jit(mapped)(CENTRES), expected, atol=1e-6)
+
+
+def test_rewritten_operations_run_on_each_device():
+    order, mixing = np.random.default_rng(0).permutation(64), np.eye(8) + 0.05
+
+    def fun(x, centre):
+        return jnp.sum((mixing @ (x[order] - centre).reshape(8, 8)) ** 2)
+
+    centres, options = np.arange(4.0), {"in_axes": 0, "mesh": make_mesh(), "method": "hybrid"}
+    results = jaxcg.minimize_batch(fun, np.ones((1, 64)), (centres,), **options)
+    np.testing.assert_allclose(results.x - centres[:, None], 0, atol=1e-6)
