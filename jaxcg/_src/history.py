@@ -1,4 +1,4 @@
-"""`History`: a row of numbers for each iterate, and the loop that fills it in."""
+"""`History`: a row of numbers for each iterate, and how the loop fills it in."""
 
 import numbers
 from typing import Any, NamedTuple
