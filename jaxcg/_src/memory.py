@@ -99,6 +99,7 @@ class Limited(NamedTuple):
             return put(put(rows, move, slot), change, slot + length)
 
         def cross(square: Array, row: Array, column: Array) -> Array:
+            square, row, column = vectors.on_mesh_of(grad, (square, row, column))
             return jnp.where(pair.is_usable, put(put(square, row, slot), column, slot, axis=1), 0)
 
         pairs = jax.tree.map(store, self.pairs, pair.move, shaped_change)

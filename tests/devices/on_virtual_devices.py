@@ -101,6 +101,15 @@ def test_one_large_problem_stays_sharded(kind, memory):
     np.testing.assert_allclose(result.x, centre, atol=1e-6)
 
 
+def test_stepping_keeps_an_explicitly_sharded_memory():
+    sharding = NamedSharding(make_mesh(AxisType.Explicit), P("d"))
+    x0, centre = jax.device_put((np.zeros(64), np.linspace(0, 1, 64)), sharding)
+    solver = jaxcg.Solver(bowl)
+    state = solver.step(solver.init(x0, centre), centre)
+    assert state.x.sharding.is_equivalent_to(sharding, 1)
+    assert state.nit == 1 and state.fun < bowl(x0, centre)
+
+
 def summed(x, centre):
     return lax.psum(bowl(x, centre), "d")
 
