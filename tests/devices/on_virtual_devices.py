@@ -110,6 +110,16 @@ def test_stepping_keeps_an_explicitly_sharded_memory():
     assert state.nit == 1 and state.fun < bowl(x0, centre)
 
 
+def test_optax_update_keeps_explicitly_sharded_parameters():
+    with jax.set_mesh(make_mesh(AxisType.Explicit)):
+        x, centre = jax.device_put((np.zeros(64), np.linspace(0, 1, 64)), P("d"))
+        optimizer, (value, grad) = jaxcg.conjugate_gradient(), jax.value_and_grad(bowl)(x, centre)
+        options = {"value": value, "grad": grad, "value_fn": bowl, "centre": centre}
+        updates, _ = optimizer.update(grad, optimizer.init(x), x, **options)
+        assert updates.sharding.is_equivalent_to(x.sharding, 1)
+        assert bowl(x + updates, centre) < value / 2
+
+
 def summed(x, centre):
     return lax.psum(bowl(x, centre), "d")
 
