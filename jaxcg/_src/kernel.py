@@ -5,6 +5,7 @@ times the arithmetic. The request is an undocumented attribute, and the code gen
 lacks some operations, so it is made only for programs built wholly from ones that are tested.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jaxcg._src import jaxprs, rewrites
 
 Output = TypeVar("Output")
+Program = Callable[..., list[jax.Array]]
 
 # The versions on which the request and the rewrites are tested. JAX 0.12 makes some loops one
 # kernel by itself, but then spreads the set-up around them over threads.
@@ -43,26 +45,16 @@ SAFE_PRIMITIVES = STORAGE | frozenset(
 def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
     """`function(*operands)`, as one kernel if that is safe. Call it only for the CPU."""
     consts, jaxpr, structure = jaxprs.trace(function, *operands)
-    is_kernel = can_be_one_kernel(jaxpr)
-    if IS_TESTED and is_local():
-        jaxpr = jaxprs.rewrite(jaxpr, rewrites.in_kernel if is_kernel else rewrites.anywhere)
+    count = len(consts)  # the vmap rule outlives this call, so it must not hold their tracers
 
-    def plain(consts: list[Any], leaves: list[Any]) -> list[jax.Array]:
-        return jax.core.eval_jaxpr(jaxpr, consts, *leaves)
+    def evaluate(rule: jaxprs.Rule, *inputs: Any) -> list[jax.Array]:
+        tuned = jaxprs.rewrite(jaxpr, rule) if IS_TESTED and is_local() else jaxpr
+        return jax.core.eval_jaxpr(tuned, inputs[:count], *inputs[count:])
 
-    # Batching would make the arrays large after they were checked, so a batch takes turns.
-    @jax.custom_batching.sequential_vmap
-    def kernel(*inputs: Any) -> list[jax.Array]:
-        if not IS_TESTED:
-            return plain(*inputs)
-        # XLA would copy a constant into the kernel, and leave its input unread.
-        inputs = jax.lax.optimization_barrier(inputs)
-        outputs = jax.jit(lambda *inputs: _depend_on(inputs, plain(*inputs)))(*inputs)
-        outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
-        return jax.lax.optimization_barrier(outputs)  # or JAX drops the unused ones
-
-    outputs = (kernel if is_kernel else plain)(consts, jax.tree.leaves(operands))
-    return structure.unflatten(outputs)
+    plain = functools.partial(evaluate, rewrites.anywhere)
+    kernel = _kernel(functools.partial(evaluate, rewrites.in_kernel), plain)
+    chosen = kernel if can_be_one_kernel(jaxpr) else plain
+    return structure.unflatten(chosen(*consts, *jax.tree.leaves(operands)))
 
 
 def can_be_one_kernel(jaxpr: Jaxpr) -> bool:
@@ -73,6 +65,42 @@ def can_be_one_kernel(jaxpr: Jaxpr) -> bool:
 def is_local() -> bool:
     """False if the partitioner may yet split the arrays over devices."""
     return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+
+
+def has_large_matrix(arrays: Any) -> bool:
+    """If a batch shares one, reading it once for all members beats a kernel for each."""
+    leaves = jax.tree.leaves(arrays)
+    return any(jnp.ndim(leaf) > 1 and jnp.size(leaf) > LARGEST_ARRAY for leaf in leaves)
+
+
+def _kernel(body: Program, plain: Program) -> Program:
+    """`body` as one kernel. `plain` computes the same, for a batch that is better off vmapped."""
+
+    @jax.custom_batching.custom_vmap
+    def kernel(*inputs: Any) -> list[jax.Array]:
+        if not IS_TESTED:
+            return body(*inputs)
+        # XLA would copy a constant into the kernel, and leave its input unread.
+        inputs = jax.lax.optimization_barrier(inputs)
+        outputs = jax.jit(lambda *inputs: _depend_on(inputs, body(*inputs)))(*inputs)
+        outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(outputs)  # or JAX drops the unused ones
+
+    @kernel.def_vmap
+    def batch(_: int, is_batched: list[bool], *inputs: Any) -> tuple[list[jax.Array], list[bool]]:
+        stacks = {i: stack for i, stack in enumerate(inputs) if is_batched[i]}
+
+        def member(program: Program, rows: dict[int, Any]) -> list[jax.Array]:
+            return program(*(rows.get(i, shared) for i, shared in enumerate(inputs)))
+
+        if has_large_matrix([shared for i, shared in enumerate(inputs) if i not in stacks]):
+            outputs = jax.vmap(functools.partial(member, plain))(stacks)
+        else:
+            # Batching would make the arrays large after they were checked, so members take turns.
+            outputs = jax.lax.map(functools.partial(member, kernel), stacks)
+        return outputs, [True] * len(outputs)
+
+    return kernel
 
 
 def _depend_on(inputs: Any, outputs: list[jax.Array]) -> list[jax.Array]:

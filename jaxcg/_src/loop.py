@@ -117,7 +117,8 @@ def _in_place(new: State, old: State, candidate: Candidate) -> State:
     sets a copy aside before it overwrites that gradient.
     """
     is_large = vectors.size(new.grad) > CHEAP_TO_COPY
-    if new.direction.memory is None or not is_large or jax.device_count() > 1:
+    is_whole = jax.device_count() == 1 and not vectors.is_split(new.grad, new.step)
+    if new.direction.memory is None or not (is_large and is_whole):
         return new
 
     def wait(direction: Array, grad: Array, old_grad: Array) -> Array:

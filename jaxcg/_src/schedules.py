@@ -36,7 +36,8 @@ class Profile(NamedTuple):
 
     footprint: int
     """The number of elements in the largest array that a member has to itself."""
-    is_one_kernel: bool
+    prefers_kernels: bool
+    """Whether a kernel for each member beats lanes."""
     needs_turns: bool
     """Whether the objective would notice spare or simultaneous evaluations."""
 
@@ -53,12 +54,15 @@ class Profile(NamedTuple):
             math.prod(getattr(kind, "shape", ())) for kind in kinds + jax.tree.leaves(member)
         )
         is_foreign = any(equation.primitive.name in FOREIGN_PRIMITIVES for equation in equations)
-        return cls(footprint, kernel.can_be_one_kernel(jaxpr), is_foreign or bool(jaxpr.effects))
+        prefers_kernels = kernel.can_be_one_kernel(jaxpr) and not kernel.has_large_matrix(
+            batch.shared
+        )
+        return cls(footprint, prefers_kernels, is_foreign or bool(jaxpr.effects))
 
     def cpu_width(self, size: int) -> int:
         """How many of `size` members a CPU core takes at once."""
         width = min(CPU_LANES, CPU_ELEMENTS // self.footprint)
-        takes_turns = self.is_one_kernel or self.needs_turns
+        takes_turns = self.prefers_kernels or self.needs_turns
         return 1 if takes_turns or width < CPU_FEWEST_LANES or size < CPU_FEWEST_MEMBERS else width
 
     def accelerator_width(self, size: int) -> int:

@@ -109,6 +109,7 @@ def printing(x):
     ("fun", "unknowns", "count", "in_lanes"),
     [
         (lambda x: jnp.sum(x**2), 4, 4096, False),  # one kernel
+        (lambda x: jnp.sum((np.ones((1000, 40)) @ x) ** 2), 40, 4096, True),  # a shared matrix
         (sorting, 4, 4096, True),
         (sorting, 4, 100, False),
         (sorting, 50_000, 4096, False),

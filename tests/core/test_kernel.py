@@ -139,6 +139,18 @@ def test_vmap_may_outgrow_the_size_limit():
     assert_solved(result, jax.vmap(both))
 
 
+def test_vmap_reads_a_large_shared_matrix_once_for_all():
+    rows = np.random.default_rng(0).normal(size=(LARGEST_ARRAY // 4, 5))
+
+    def fit(level):
+        return jaxcg.minimize(lambda x: jnp.mean((rows @ (x - level)) ** 2), np.zeros(5)).x
+
+    levels = np.arange(1.0, 4)
+    x, is_one_kernel = run(jax.vmap(fit), levels)
+    assert not is_one_kernel
+    np.testing.assert_allclose(x - levels[:, None], 0, atol=1e-6)
+
+
 def doubled_on_the_host(x):
     single = x.astype("float32")
     return jax.pure_callback(lambda v: 2 * v, jax.ShapeDtypeStruct((6,), "float32"), single)
@@ -180,9 +192,9 @@ def test_forward_derivative_passes_through_a_large_kernel():
 
 def test_grid_on_an_explicit_mesh_of_one_device():
     mesh = jax.make_mesh((1,), ("d",), axis_types=(jax.sharding.AxisType.Explicit,))
-    x0 = jax.device_put(np.zeros((8, 8)), jax.NamedSharding(mesh, jax.P("d")))
+    x0 = jax.device_put(np.zeros((40, 40)), jax.NamedSharding(mesh, jax.P("d")))
     with jax.set_mesh(mesh):
-        result = jaxcg.minimize(lambda x: jnp.sum((x.ravel() - 2) ** 2), x0, method="hybrid")
+        result = jaxcg.minimize(lambda x: jnp.sum((x.ravel() - 2) ** 2), x0)
     np.testing.assert_allclose(result.x, 2)
 
 
