@@ -133,6 +133,38 @@ def test_safe_primitives_run_in_one_kernel(dtype):
     assert_solved(result, both)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("left", "right"),
+    [
+        ((2, 3), (3, 2)),
+        ((8, 8), (8, 8)),
+        ((63, 63), (63, 63)),
+        ((63, 63), (63, 1)),
+        ((63, 1), (1, 63)),
+        ((2, 2047), (2047, 2)),
+        ((4, 20, 30), (4, 30, 10)),
+        ((4, 20, 30), (4, 30, 1)),
+    ],
+    ids=str,
+)
+def test_dots_of_every_shape(left, right, dtype):
+    # A bare loop for each, since one product that is refused would hide the rest.
+    def repeat(a, b):
+        return lax.fori_loop(0, 2, lambda _, total: total + (a * total.max()) @ b, a @ b)
+
+    rng = np.random.default_rng(0)
+    a, b = (
+        (rng.uniform(0.5, 1, shape) / shape[-1] ** 0.5).astype(dtype) for shape in (left, right)
+    )
+    a = a / np.asarray(8, dtype)
+    got = jax.jit(functools.partial(as_one_kernel, repeat))(a, b)
+    wanted = np.asarray(a, float) @ np.asarray(b, float)
+    for _ in range(2):
+        wanted = wanted + (np.asarray(a, float) * wanted.max()) @ np.asarray(b, float)
+    np.testing.assert_allclose(np.asarray(got, float), wanted, 32 * float(jnp.finfo(dtype).eps))
+
+
 def test_vmap_may_outgrow_the_size_limit():
     starts = np.random.default_rng(0).uniform(1, 2, (3, 6)).astype("float32")
     result, _ = run(jax.vmap(functools.partial(solve, both)), starts)
