@@ -103,7 +103,7 @@ def _stretch(
 ) -> tuple[Carry, Result]:
     def advance(iteration: Iteration, _: Member, carry: Carry) -> tuple[Carry, Result]:
         state, rows = monitor.advance(iteration, *carry, count)
-        return (state, rows), iteration.result(state)._replace(history=rows)
+        return (state, rows), monitor.result_of(iteration, state, rows)
 
     return batch.window(first, size).map(advance, carry, width=width)
 
@@ -112,8 +112,8 @@ def _untouched(plan: Plan, size: int, batch: Batch, first: Array) -> Result:
     """The results of members that never began: their starts, with NaN for what is not known."""
 
     def describe(iteration: Iteration, _: Member, carry: Carry) -> Result:
-        result = iteration.result(carry[0])
+        result = monitor.result_of(iteration, *carry)
         fun, jac = jax.tree.map(lambda leaf: leaf * jnp.nan, (result.fun, result.jac))
-        return result._replace(fun=fun, jac=jac, history=carry[1])
+        return result._replace(fun=fun, jac=jac)
 
     return batch.window(first, size).vmap(describe, _begin(plan, size, batch, first))
