@@ -1,0 +1,1 @@
+"""jaxcg with bounds, beside SciPy's L-BFGS-B and JAXopt's."""
