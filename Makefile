@@ -25,6 +25,7 @@ lint: $(VENV)/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 cutest: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.cutest.run --jobs 2 $(ARGS)

@@ -1,21 +1,26 @@
 """Fast nonlinear conjugate gradients for JAX."""
 
-from jaxcg._src.batch import minimize_batch
-from jaxcg._src.beta import Products
-from jaxcg._src.iteration import State
-from jaxcg._src.line_search import StrongWolfe
-from jaxcg._src.method import Method, published
+from jaxcg._src import old_pickles as _old_pickles
+from jaxcg._src.adapters.optax.optimizer import conjugate_gradient
+from jaxcg._src.adapters.optax.state import ConjugateGradientState
+from jaxcg._src.adapters.scipy.method import scipy_method
+from jaxcg._src.algorithm.beta import Products
+from jaxcg._src.algorithm.line_search import StrongWolfe
+from jaxcg._src.algorithm.method import Method, published
+from jaxcg._src.algorithm.status import Status
+from jaxcg._src.batch.minimize import minimize_batch
+from jaxcg._src.batch.multistart import Minimum, Multistart, multistart, sobol_starts
+from jaxcg._src.core.result import Result
+from jaxcg._src.core.state import State
 from jaxcg._src.minimize import minimize
-from jaxcg._src.multistart import Minimum, Multistart, multistart, sobol_starts
-from jaxcg._src.optax_adapter import conjugate_gradient
-from jaxcg._src.optax_state import ConjugateGradientState
-from jaxcg._src.result import Result
-from jaxcg._src.scipy_adapter import scipy_method
+from jaxcg._src.monitoring.history import History
+from jaxcg._src.monitoring.watched_solve import Iterate
 from jaxcg._src.solver import Solver
-from jaxcg._src.status import Status
 
 __all__ = [
     "ConjugateGradientState",
+    "History",
+    "Iterate",
     "Method",
     "Minimum",
     "Multistart",
@@ -33,3 +38,8 @@ __all__ = [
     "scipy_method",
     "sobol_starts",
 ]
+
+# Pickles then name `jaxcg` alone, and outlive any move inside it.
+for _name in __all__:
+    globals()[_name].__module__ = __name__
+_old_pickles.register(globals())

@@ -17,6 +17,21 @@ def precision(request):
         yield
 
 
+@pytest.fixture(autouse=True)
+def quick_compiles(request):
+    """These problems are tiny, so optimising their machine code would be most of the run.
+
+    The hard cases, and the other folders, are still compiled as users compile them.
+    """
+    is_quick = request.path.parent.name in ("algorithm", "backend", "core", "support")
+    is_quick = (is_quick or request.path.stem == "test_solver") and "hard" not in request.path.stem
+    name = "jax_disable_most_optimizations"
+    before = jax.config.values[name]
+    jax.config.update(name, is_quick)
+    yield
+    jax.config.update(name, before)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def interruptible():
     """A shell starts background jobs with Ctrl-C ignored, and some tests wait for one."""

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import jaxcg
 from benchmarks.solvers import ours
 from benchmarks.solvers.base import Args, Objective, Outcome, Prepared, Stop, bind
-from jaxcg._src.beta import RULES as NAMED_RULES
+from jaxcg._src.algorithm.beta import RULES as NAMED_RULES
 
 RULES = {name: jaxcg.published(name).beta for name in ("M1", "M2", "M3", "M4", "DY", "HZ")}
 RULES |= {"steepest": ours.steepest, "hybrid": NAMED_RULES["hybrid"]}

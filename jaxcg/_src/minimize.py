@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxcg._src import driver, implicit, monitor, variables
-from jaxcg._src.compile_cache import call_compiled, is_eager
-from jaxcg._src.driver import Paused
-from jaxcg._src.method import Method
-from jaxcg._src.monitor import Callback
-from jaxcg._src.objective import Jac, Problem
-from jaxcg._src.result import Result
-from jaxcg._src.setup import Setup
-from jaxcg._src.vectors import Vector
+from jaxcg._src.algorithm.method import Method
+from jaxcg._src.core import loop, variables
+from jaxcg._src.core.objective import Jac, Problem
+from jaxcg._src.core.options import Options
+from jaxcg._src.core.result import Result
+from jaxcg._src.derivatives import implicit
+from jaxcg._src.monitoring import host_loop, watched_solve
+from jaxcg._src.monitoring.host_loop import Paused
+from jaxcg._src.monitoring.watched_solve import Callback
+from jaxcg._src.support.compile_cache import call_compiled, is_eager
+from jaxcg._src.support.vectors import Vector
 
 
 def minimize(
@@ -62,37 +64,45 @@ def minimize(
         >>> bool(result.success), bool(jnp.allclose(result.x, 3))
         (True, True)
     """
-    setup = Setup.of(Problem(fun, jac, has_aux), method, tol, rtol, maxiter, maxfev)
+    options = Options.of(Problem(fun, jac, has_aux), method, tol, rtol, maxiter, maxfev)
     x, fixed = variables.split(x0)
-    operands = (setup, x, fixed, args if type(args) is tuple else (args,))
+    operands = (options, x, fixed, args if type(args) is tuple else (args,))
     if callback is None and progress is False and type(history) is int and history == 0:
         result = call_compiled(_solve, *operands)
     else:
-        monitor.check(history, callback, progress)
+        watched_solve.check(history, callback, progress)
         history, progress = int(history), bool(progress)
         if (callback is not None or progress) and is_eager():
             paused = call_compiled(_pause, *operands, history)
-            result = driver.drive(paused, callback, progress, fixed)
+            result = host_loop.drive(paused, callback, progress, fixed)
         else:
-            result = call_compiled(_solve, *operands, history, monitor.opaque(callback), progress)
+            result = call_compiled(
+                _solve_watched, *operands, history, watched_solve.opaque(callback), progress
+            )
     return result if fixed is None else result._replace(x=variables.merge(result.x, fixed))
 
 
-def _solve(
-    setup: Setup,
+def _solve(options: Options, x: Vector, fixed: Any, args: tuple[Any, ...]) -> Result:
+    iteration, x = options.prepare(x, fixed, args)
+    result = loop.solve(*implicit.detach((iteration, x)))
+    return implicit.attach(iteration.objective, result, x)
+
+
+def _solve_watched(
+    options: Options,
     x: Vector,
     fixed: Any,
     args: tuple[Any, ...],
-    history: int = 0,
-    callback: Callback | None = None,
-    progress: bool = False,
+    history: int,
+    callback: Callback | None,
+    progress: bool,
 ) -> Result:
-    iteration, x = setup.prepare(x, fixed, args)
-    result = monitor.solve(
+    iteration, x = options.prepare(x, fixed, args)
+    result = watched_solve.solve(
         iteration, x, history=history, callback=callback, progress=progress, fixed=fixed
     )
     return implicit.attach(iteration.objective, result, x)
 
 
-def _pause(setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...], history: int) -> Paused:
-    return driver.pause(*setup.prepare(x, fixed, args), history)
+def _pause(options: Options, x: Vector, fixed: Any, args: tuple[Any, ...], history: int) -> Paused:
+    return host_loop.pause(*options.prepare(x, fixed, args), history)

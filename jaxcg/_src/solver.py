@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxcg._src import loop, variables
-from jaxcg._src.compile_cache import call_compiled
-from jaxcg._src.iteration import Iteration, State
-from jaxcg._src.method import Method, as_method
-from jaxcg._src.objective import Jac, Objective, Problem
-from jaxcg._src.setup import Setup
-from jaxcg._src.vectors import Vector
+from jaxcg._src.algorithm.method import Method, as_method
+from jaxcg._src.core import loop, trip, variables
+from jaxcg._src.core.iteration import Iteration
+from jaxcg._src.core.objective import Jac, Objective, Problem
+from jaxcg._src.core.options import Options
+from jaxcg._src.core.state import State
+from jaxcg._src.support.compile_cache import call_compiled
+from jaxcg._src.support.vectors import Vector
 
 
 class Solver:
@@ -42,44 +43,62 @@ class Solver:
     ) -> None:
         problem = Problem(fun, jac, has_aux)
         problem.check()
-        self._setup = Setup.of(problem, as_method(method), tol, rtol, maxiter, maxfev)
+        self._options = Options.of(problem, as_method(method), tol, rtol, maxiter, maxfev)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain data, so that a pickle names no private class."""
+        attributes = dict(vars(self))
+        options = attributes.pop("_options")
+        return attributes | {"_setup": options._asdict() | {"problem": options.problem._asdict()}}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        attributes = dict(stored)
+        options = attributes.pop("_setup")
+        problem = Problem(*(options["problem"][name] for name in ("fun", "jac", "has_aux")))
+        self._options = Options(problem, options["method"], options["limits"])
+        vars(self).update(attributes)
 
     def init(self, x0: Any, *args: Any) -> State:
         """Evaluate the start."""
-        return call_compiled(_init, self._setup, *variables.split(x0), args)
+        return call_compiled(_init, self._options, *variables.split(x0), args)
 
     def step(self, state: State, *args: Any) -> State:
         """Take one accepted iteration. A finished state comes back as it is."""
-        return call_compiled(_advance, loop.step, self._setup, state, args)
+        return call_compiled(_advance, loop.step, self._options, state, args)
 
     def run(self, state: State, *args: Any) -> State:
         """Iterate until the solve ends."""
-        return call_compiled(_advance, loop.run, self._setup, state, args)
+        return call_compiled(_advance, loop.run, self._options, state, args)
 
 
 def _prepare_once(
-    setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...]
+    options: Options, x: Vector, fixed: Any, args: tuple[Any, ...]
 ) -> tuple[Iteration, Vector]:
     """Through the cache, so that init, step and run share one trace of the objective."""
-    objective, x = call_compiled(_trace, setup, variables.as_arrays(x), fixed, args)
-    return Iteration.create(objective, as_method(setup.method), setup.limits), x
+    objective, x = call_compiled(_trace, options, variables.as_arrays(x), fixed, args)
+    return Iteration.create(objective, as_method(options.method), options.limits), x
 
 
-def _trace(setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...]) -> tuple[Objective, Vector]:
+def _trace(
+    options: Options, x: Vector, fixed: Any, args: tuple[Any, ...]
+) -> tuple[Objective, Vector]:
     # Not the whole iteration: JAX keeps the structure of an output, and so would keep the method.
-    return setup.problem.trace(x, fixed, args)
+    return options.problem.trace(x, fixed, args)
 
 
-def _init(setup: Setup, x: Vector, fixed: Any, args: tuple[Any, ...]) -> State:
-    iteration, x = _prepare_once(setup, x, fixed, args)
+def _init(options: Options, x: Vector, fixed: Any, args: tuple[Any, ...]) -> State:
+    iteration, x = _prepare_once(options, x, fixed, args)
     blank = iteration.blank(x, fixed)
-    return iteration.commit(*iteration.assess(blank, iteration.evaluate(blank)))
+    return trip.commit(iteration, *trip.judge(iteration, blank, trip.evaluate(iteration, blank)))
 
 
 def _advance(
-    advance: Callable[[Iteration, State], State], setup: Setup, state: State, args: tuple[Any, ...]
+    advance: Callable[[Iteration, State], State],
+    options: Options,
+    state: State,
+    args: tuple[Any, ...],
 ) -> State:
     if not isinstance(state, State):
         raise TypeError(f"state must come from solver.init(x0, *args), got {type(state).__name__}.")
-    iteration, _ = _prepare_once(setup, state.variables, state.fixed, args)
+    iteration, _ = _prepare_once(options, state.variables, state.fixed, args)
     return advance(iteration, iteration.resume(state))

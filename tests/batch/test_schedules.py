@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._src import lanes, loop, members, schedules
-from jaxcg._src.objective import Problem
-from jaxcg._src.setup import Setup
-from jaxcg._src.stopping import pack_limits
+from jaxcg._src.algorithm.stopping import pack_limits
+from jaxcg._src.backend.control_flow import MASKED
+from jaxcg._src.batch import problems, schedules, vmapped
+from jaxcg._src.core import loop
+from jaxcg._src.core.objective import Problem
+from jaxcg._src.core.options import Options
 
 
 def quadratic(x, weights):
@@ -17,9 +19,9 @@ def quadratic(x, weights):
 
 
 def trace(fun, starts, *args, method="hybrid"):
-    setup = Setup(Problem(fun), method, pack_limits(None, 0.0, 10_000, None))
-    inputs = members.stack_inputs(starts, None, args, (0,) * len(args), len(starts))
-    return members.Batch.trace(setup, inputs, args)
+    options = Options(Problem(fun), method, pack_limits(None, 0.0, 10_000, None))
+    inputs = problems.stack_inputs(starts, None, args, (0,) * len(args), len(starts))
+    return problems.Batch.trace(options, inputs, args)
 
 
 def straggling(count):
@@ -65,7 +67,7 @@ def test_cpu_lanes_leave_a_straggler_to_finish_alone():
     results = jax.block_until_ready(solve(*straggling(256)))
     check(results)
     assert set(sizes) == {1, 16}
-    assert sum(sizes) <= results.nfev.sum() + 2 * lanes.TRIPS_PER_REFILL * 256
+    assert sum(sizes) <= results.nfev.sum() + 2 * vmapped.TRIPS_PER_REFILL * 256
 
 
 def test_accelerator_lanes_are_refilled_beside_a_straggler():
@@ -73,7 +75,7 @@ def test_accelerator_lanes_are_refilled_beside_a_straggler():
     solve = jax.jit(lambda *stacks: schedules.on_accelerator(trace(counting(sizes), *stacks), 7))
     results = jax.block_until_ready(solve(*straggling(100)))
     check(results)
-    assert len(sizes) < results.nfev[5] + lanes.TRIPS_PER_REFILL
+    assert len(sizes) < results.nfev[5] + vmapped.TRIPS_PER_REFILL
 
 
 def test_accelerator_keeps_each_members_history():
@@ -87,9 +89,9 @@ def test_accelerator_keeps_each_members_history():
 def test_accelerator_loop_of_one_problem_makes_no_extra_step():
     @jax.jit
     def solve(maxiter):
-        setup = Setup(Problem(quadratic), "hybrid", pack_limits(None, 0.0, maxiter, None))
-        iteration, x = setup.prepare(jnp.zeros(5), None, (jnp.arange(1.0, 6),))
-        return iteration.result(loop.MASKED.run(iteration, iteration.blank(x))[0])
+        options = Options(Problem(quadratic), "hybrid", pack_limits(None, 0.0, maxiter, None))
+        iteration, x = options.prepare(jnp.zeros(5), None, (jnp.arange(1.0, 6),))
+        return iteration.result(loop.repeat(MASKED, iteration, iteration.blank(x))[0])
 
     assert [int(solve(maxiter).nit) for maxiter in range(4)] == [0, 1, 2, 3]
     assert solve(100).nit == 5  # conjugate gradients end a quadratic in n steps

@@ -9,7 +9,8 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from jaxcg._src import batch_driver, chunks, progress
+from jaxcg._src.batch import threads, watched_batch
+from jaxcg._src.monitoring import progress_bars
 
 
 def labelled(x, label):
@@ -57,9 +58,9 @@ def test_interrupt_keeps_what_was_found(monkeypatch):
             self.is_closed = True
 
     bar = Bar()
-    monkeypatch.setattr(progress, "progress_bar", lambda total, unit: bar)
-    monkeypatch.setattr(chunks, "count_cores", lambda profile: 2)
-    for module in (chunks, batch_driver):
+    monkeypatch.setattr(progress_bars, "progress_bar", lambda total, unit: bar)
+    monkeypatch.setattr(threads, "count_cores", lambda profile: 2)
+    for module in (threads, watched_batch):
         monkeypatch.setattr(module, "SECONDS_PER_STRETCH", 0.002)
     weights = np.tile(np.logspace(0, 12, 20), (64, 1))
     weights[0] = 1

@@ -10,8 +10,8 @@ from jax import lax
 
 import jaxcg
 from jaxcg import Method, Status
-from jaxcg._src.beta import RULES
-from tests.core.common import rosenbrock, status_of
+from jaxcg._src.algorithm.beta import RULES
+from tests.common import rosenbrock, status_of
 
 # One compiled solver picks among all the problems of a size.
 CASES = {

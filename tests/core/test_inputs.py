@@ -11,7 +11,7 @@ import pytest
 
 import jaxcg
 from jaxcg import Method, StrongWolfe
-from jaxcg._src import variables
+from jaxcg._src.core import variables
 
 Point = collections.namedtuple("Point", "u v")
 

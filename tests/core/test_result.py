@@ -8,7 +8,7 @@ from jax import lax
 
 import jaxcg
 from jaxcg import Status
-from tests.core.common import rosenbrock, status_of
+from tests.common import rosenbrock, status_of
 
 
 def edge(x):

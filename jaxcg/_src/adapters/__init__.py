@@ -1,0 +1,1 @@
+"""The solver behind other libraries' interfaces, a folder for each."""

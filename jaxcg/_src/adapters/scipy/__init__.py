@@ -1,0 +1,4 @@
+"""`scipy_method`, a method for `scipy.optimize.minimize`.
+
+Start at `method.py`.
+"""

@@ -1,0 +1,5 @@
+"""The mathematics, with no compiler trick and no loop.
+
+Start at `direction.py`, which forms `d = -P g + beta d` from `beta.py` and `memory.py`. Then
+`line_search.py` finds a step along it, and `stopping.py` says when to end.
+"""

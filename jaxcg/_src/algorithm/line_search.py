@@ -1,0 +1,271 @@
+"""A strong-Wolfe bracket and zoom that sees only scalars and has no branches.
+
+The caller evaluates the steps that `trial_steps` names and hands them to `advance`, then calls
+`propose` if the search goes on.
+"""
+
+import dataclasses
+import enum
+import functools
+import numbers
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._src.algorithm.interpolation import Trial, minimiser
+from jaxcg._src.support.vectors import select
+
+# How far an extrapolation may go, by the model and without one. Both grow with each round.
+MODEL_GROWTH = 100.0
+BLIND_GROWTH = 8.0
+# Backing off from a non-finite trial.
+BLIND_SHRINK = 0.1
+# How near to an end of the bracket a trial may fall: while the model is trusted, and later.
+FIRST_MARGIN = 1e-4
+MARGIN = 0.1
+# A search that grew its step this much and met no upturn has found no bottom.
+ENDLESS_GROWTH = 1e15
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StrongWolfe:
+    """Find a step `a` with `f(a) <= f(0) + c1 a f'(0)` and `|f'(a)| <= c2 |f'(0)|`.
+
+    Attributes:
+        c1: The share of the predicted decrease that a step must deliver.
+        c2: How far the slope must flatten.
+        probe: A stricter `c2` for the first trial of each search, because conjugacy needs
+            near-exact steps. None is 1e-3, relaxed to `c2` where memory makes up for it.
+        approximate: Judge by slopes alone where values differ only by rounding (Hager and
+            Zhang, 2005), and stop the solve once nothing improves.
+        first_step: The first trial. "scaled" predicts it from the last step; "unit" is 1.
+        step_bounds: Clip the accepted step to this interval, even if that undoes the conditions.
+        max_trials: Give up after this many rounds of trials, and keep the best.
+        width: Evaluate this many steps per round, in one vmapped call.
+    """
+
+    c1: float = 1e-4
+    c2: float = 0.7
+    probe: float | None = None
+    approximate: bool = True
+    first_step: Literal["scaled", "unit"] = "scaled"
+    step_bounds: tuple[float, float] | None = None
+    max_trials: int = 30
+    width: int = 1
+
+    def __post_init__(self) -> None:
+        if not 0 < self.c1 < self.c2 < 1:
+            raise ValueError(
+                f"StrongWolfe needs 0 < c1 < c2 < 1, got c1={self.c1} and c2={self.c2}. "
+                "Try c1=1e-4 and c2=0.7."
+            )
+        if self.probe is not None and not 0 <= self.probe < 1:
+            raise ValueError(f"probe must be None or lie in [0, 1), got {self.probe}.")
+        if self.first_step not in ("scaled", "unit"):
+            raise ValueError(f'first_step must be "scaled" or "unit", got {self.first_step!r}.')
+        if self.step_bounds is not None:
+            object.__setattr__(self, "step_bounds", tuple(self.step_bounds))
+            if len(self.step_bounds) != 2 or not 0 <= self.step_bounds[0] < self.step_bounds[1]:
+                raise ValueError(
+                    f"step_bounds must be (low, high) with 0 <= low < high, got {self.step_bounds}."
+                )
+        for name in ("max_trials", "width"):
+            count = getattr(self, name)
+            if not isinstance(count, numbers.Integral) or count < 1:
+                raise ValueError(f"{name} must be a positive integer, got {count!r}.")
+
+
+class Verdict(enum.IntEnum):
+    """How a search ended."""
+
+    OPEN = 0
+    FOUND = 1
+    FAILED = 2
+    NOT_FINITE = 3
+    UNBOUNDED = 4
+
+
+class Line(NamedTuple):
+    """What stays fixed during one search."""
+
+    value: Array
+    slope: Array
+    first_step: Array
+    noise: Array
+    """Values closer than this cannot be told apart."""
+    ceiling: Array
+    """No step may end above this value."""
+
+
+class Search(NamedTuple):
+    """What a search has learnt so far."""
+
+    step: Array
+    """The next step to try."""
+    flatness: Array
+    """The share of the starting slope that it may keep."""
+    low: Trial
+    """The longest step known to be too short."""
+    other: Trial
+    """The shortest step known to be too long; until there is one, the previous `low`."""
+    best_step: Array
+    best_value: Array
+    rounds: Array
+    verdict: Array
+    """Not OPEN when the search has ended and `step` only remains to be evaluated."""
+
+
+class Outcome(NamedTuple):
+    """The result of one round of trials."""
+
+    verdict: Array
+    moves: Array
+    """Whether to take the chosen trial. Even a failed search takes its best."""
+    choice: Array
+    trial: Trial
+
+
+def begin(value: Array, slope: Array, step: Array, probe: Array) -> Search:
+    origin = Trial(jnp.zeros_like(step), value, slope)
+    rounds, verdict = jnp.int32(0), _code(Verdict.OPEN)
+    return Search(step, probe, origin, origin, origin.step, value, rounds, verdict)
+
+
+def trial_steps(search: Search, width: int) -> Array:
+    """The model's step, then `width - 1` more, alternately above and below it."""
+    rank = np.arange(width)
+    factors = jnp.asarray(2.0 ** np.where(rank % 2, (rank + 1) // 2, -rank // 2), search.step.dtype)
+    # Spread by odds, so that every step stays inside a bracket.
+    reach = search.step - search.low.step
+    share = jnp.where(_is_bracketed(search), reach / (search.other.step - search.low.step), 0)
+    spread = search.low.step + reach * factors / (1 + share * (factors - 1))
+    return jnp.where((rank == 0) | (search.verdict != Verdict.OPEN.value), search.step, spread)
+
+
+def advance(
+    options: StrongWolfe,
+    line: Line,
+    search: Search,
+    trials: list[Trial],
+    solved: list[Array],
+    rounds_left: Array,
+) -> tuple[Search, Outcome]:
+    """Take in one round of trials.
+
+    Args:
+        solved: For each trial, whether it passes the solver's stopping test.
+        rounds_left: How many more rounds the budget of evaluations allows.
+    """
+    merits = []
+    for trial, is_solved in zip(trials, solved, strict=True):
+        decreases = _decreases(options, line, trial)
+        is_flat = jnp.abs(trial.slope) <= -search.flatness * line.slope
+        merits.append(jnp.where(decreases & (is_flat | is_solved), jnp.abs(trial.slope), jnp.inf))
+        search = _absorb(search, trial, decreases, line.noise)
+    found = functools.reduce(jnp.minimum, merits) < jnp.inf
+
+    choice, chosen = jnp.int32(0), trials[0]
+    for index, trial in enumerate(trials[1:], 1):
+        is_flattest = merits[index] < functools.reduce(jnp.minimum, merits[:index])
+        wins = jnp.where(found, is_flattest, trial.step == search.best_step)
+        choice, chosen = select(wins, (jnp.int32(index), trial), (choice, chosen))
+
+    has_best = search.best_step > 0
+    resolution = 4 * jnp.finfo(search.step.dtype).eps * search.other.step
+    has_room = ~_is_bracketed(search) | (search.other.step - search.low.step > resolution)
+    fails = ~has_room | ~(line.slope < 0) | (search.rounds + 1 >= options.max_trials)
+    # The last evaluation is kept for going back to the best trial.
+    is_spent = rounds_left <= has_best.astype(jnp.int32)
+    verdict = jnp.where(fails, _diagnose(search, line), _code(Verdict.OPEN))
+    verdict = jnp.where(found | is_spent, _code(Verdict.FOUND), verdict)
+
+    last_step = jnp.where(found, chosen.step, search.best_step)
+    if options.step_bounds is not None:
+        last_step = jnp.where(found, jnp.clip(last_step, *options.step_bounds), last_step)
+    # No vector is kept for a rejected trial, so ending on one takes another evaluation.
+    returns = (last_step > 0) & (last_step != chosen.step) & (rounds_left > 0)
+    has_returned = search.verdict != Verdict.OPEN.value
+    is_usable = _is_finite(chosen) & (chosen.value <= line.ceiling)
+    outcome = Outcome(
+        verdict=jnp.where(
+            has_returned,
+            jnp.where(is_usable, search.verdict, _code(Verdict.FAILED)),
+            jnp.where(returns, _code(Verdict.OPEN), verdict),
+        ),
+        moves=is_usable & (has_returned | found | (last_step == chosen.step)),
+        choice=choice,
+        trial=chosen,
+    )
+    return search._replace(step=last_step, rounds=search.rounds + 1, verdict=verdict), outcome
+
+
+def propose(options: StrongWolfe, line: Line, search: Search) -> Search:
+    """Choose the next trial. It is apart from `advance` because most rounds need none."""
+    step, is_modelled = _next_step(search, line.noise)
+    return search._replace(
+        step=jnp.where(search.verdict == Verdict.OPEN.value, step, search.step),
+        # Where a safeguard overruled the first interpolation, the next trial is a probe too.
+        flatness=jnp.where(is_modelled | (search.rounds > 1), options.c2, search.flatness),
+    )
+
+
+def _code(verdict: Verdict) -> Array:
+    return jnp.int32(verdict.value)
+
+
+def _is_finite(trial: Trial) -> Array:
+    return jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
+
+
+def _is_bracketed(search: Search) -> Array:
+    return search.other.step > search.low.step
+
+
+def _decreases(options: StrongWolfe, line: Line, trial: Trial) -> Array:
+    """Armijo's condition, up to rounding. A non-finite trial is a step too long."""
+    limit = line.value + options.c1 * trial.step * line.slope + line.noise
+    return _is_finite(trial) & (trial.value <= jnp.minimum(limit, line.ceiling))
+
+
+def _absorb(search: Search, trial: Trial, decreases: Array, noise: Array) -> Search:
+    """Narrow the bracket so that it still holds a Wolfe step, and remember the best trial."""
+    low, other = search.low, search.other
+    is_bracketed = _is_bracketed(search)
+    is_inside = (trial.step > low.step) & (~is_bracketed | (trial.step < other.step))
+    is_short = decreases & (trial.slope < 0) & (trial.value <= low.value + noise)
+    is_best = _is_finite(trial) & (trial.value < search.best_value)
+    return search._replace(
+        low=select(is_inside & is_short, trial, low),
+        other=select(is_inside & ~(is_short & is_bracketed), select(is_short, low, trial), other),
+        best_step=jnp.where(is_best, trial.step, search.best_step),
+        best_value=jnp.where(is_best, trial.value, search.best_value),
+    )
+
+
+def _next_step(search: Search, noise: Array) -> tuple[Array, Array]:
+    """Interpolate in a bracket, else extrapolate. Also tell whether the model had its way."""
+    is_bracketed = _is_bracketed(search)
+    near, far = select(is_bracketed, (search.low, search.other), (search.other, search.low))
+    fraction = minimiser(near, far, noise)
+    boldness = 1 + (search.rounds - 1).astype(fraction.dtype) ** 2
+
+    # The model is trusted at first. Later a margin makes sure that the bracket shrinks.
+    margin = jnp.where(search.rounds == 1, FIRST_MARGIN, MARGIN)
+    blind = jnp.where(near.step > 0, 0.5, BLIND_SHRINK / boldness)
+    inside = jnp.clip(fraction, jnp.where(near.step > 0, margin, FIRST_MARGIN), 1 - margin)
+    inside = jnp.where((fraction > 0) & (fraction < 1) & _is_finite(far), inside, blind)
+
+    beyond = jnp.clip(fraction, 1 + margin * boldness, MODEL_GROWTH * boldness)
+    beyond = jnp.where((fraction > 1) & (fraction < jnp.inf), beyond, BLIND_GROWTH * boldness)
+    guarded = jnp.where(is_bracketed, inside, beyond)
+    return near.step + guarded * (far.step - near.step), guarded == fraction
+
+
+def _diagnose(search: Search, line: Line) -> Array:
+    """Why the search failed, supposing that it did."""
+    is_endless = ~_is_bracketed(search) | ~_is_finite(search.other)
+    is_endless &= search.best_step > ENDLESS_GROWTH * line.first_step
+    cause = jnp.where(_is_finite(search.other), _code(Verdict.FAILED), _code(Verdict.NOT_FINITE))
+    return jnp.where(is_endless | (search.other.value == -jnp.inf), _code(Verdict.UNBOUNDED), cause)

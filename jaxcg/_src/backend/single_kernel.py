@@ -1,0 +1,148 @@
+"""Ask XLA's CPU backend to compile a small computation as a single kernel.
+
+XLA otherwise dispatches each fused operation by itself, which for small arrays costs several
+times the arithmetic. The request is an undocumented attribute, and the code generator behind it
+lacks some operations, so it is made only for programs built wholly from ones that are tested.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from jaxcg._src.backend import rewrites
+from jaxcg._src.support import jaxprs
+
+Output = TypeVar("Output")
+Program = Callable[..., list[jax.Array]]
+
+# The versions on which the request and the rewrites are tested. JAX 0.12 makes some loops one
+# kernel by itself, but then spreads the set-up around them over threads.
+IS_TESTED = jax.__version_info__[:2] in ((0, 10), (0, 12))
+
+# A kernel runs on one core. Past this many results in one operation, XLA's threads may pay.
+LARGEST_ARRAY = 2**15
+# Past this many multiplications, a product of two matrices is best left to XLA's library.
+LARGEST_PRODUCT = 2**16
+
+# These compute nothing, so their size does not matter.
+STORAGE = jaxprs.CONTROL_FLOW | {"broadcast_in_dim", "dynamic_update_slice", "optimization_barrier"}
+SAFE_PRIMITIVES = STORAGE | frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh cbrt ceil clamp
+    concatenate convert_element_type copy cos cosh digamma div dot_general dynamic_slice eq erf erfc
+    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le lgamma log log1p logistic lt max
+    min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    rem reshape reshard rev round rsqrt scatter scatter-add select_n sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh transpose unstack xor
+    """.split()  # noqa: SIM905
+)
+
+
+def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
+    """`function(*operands)`, as one kernel if that is safe. Call it only for the CPU."""
+    consts, jaxpr, structure = jaxprs.trace(function, *operands)
+    count = len(consts)  # the vmap rule outlives this call, so it must not hold their tracers
+
+    def evaluate(rule: jaxprs.Rule, *inputs: Any) -> list[jax.Array]:
+        tuned = jaxprs.rewrite(jaxpr, rule) if IS_TESTED and is_local() else jaxpr
+        return jax.core.eval_jaxpr(tuned, inputs[:count], *inputs[count:])
+
+    plain = functools.partial(evaluate, rewrites.anywhere)
+    kernel = _kernel(functools.partial(evaluate, rewrites.in_kernel), plain)
+    chosen = kernel if can_be_one_kernel(jaxpr) else plain
+    return structure.unflatten(chosen(*consts, *jax.tree.leaves(operands)))
+
+
+def can_be_one_kernel(jaxpr: Jaxpr) -> bool:
+    """Whether `jaxpr` is small, and has only operations that a kernel is known to support."""
+    return is_local() and all(map(_is_safe, jaxprs.equations(jaxpr)))
+
+
+def is_local() -> bool:
+    """False if the partitioner may yet split the arrays over devices."""
+    return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+
+
+def has_large_matrix(arrays: Any) -> bool:
+    """If a batch shares one, reading it once for all members beats a kernel for each."""
+    leaves = jax.tree.leaves(arrays)
+    return any(jnp.ndim(leaf) > 1 and jnp.size(leaf) > LARGEST_ARRAY for leaf in leaves)
+
+
+def _kernel(body: Program, plain: Program) -> Program:
+    """`body` as one kernel. `plain` computes the same, for a batch that is better off vmapped."""
+
+    @jax.custom_batching.custom_vmap
+    def kernel(*inputs: Any) -> list[jax.Array]:
+        if not IS_TESTED:
+            return body(*inputs)
+        # XLA would copy a constant into the kernel, and leave its input unread.
+        inputs = jax.lax.optimization_barrier(inputs)
+        outputs = jax.jit(lambda *inputs: _depend_on(inputs, body(*inputs)))(*inputs)
+        outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(outputs)  # or JAX drops the unused ones
+
+    @kernel.def_vmap
+    def batch(_: int, is_batched: list[bool], *inputs: Any) -> tuple[list[jax.Array], list[bool]]:
+        stacks = {i: stack for i, stack in enumerate(inputs) if is_batched[i]}
+
+        def member(program: Program, rows: dict[int, Any]) -> list[jax.Array]:
+            return program(*(rows.get(i, shared) for i, shared in enumerate(inputs)))
+
+        if has_large_matrix([shared for i, shared in enumerate(inputs) if i not in stacks]):
+            outputs = jax.vmap(functools.partial(member, plain))(stacks)
+        else:
+            # Batching would make the arrays large after they were checked, so members take turns.
+            outputs = jax.lax.map(functools.partial(member, kernel), stacks)
+        return outputs, [True] * len(outputs)
+
+    return kernel
+
+
+def _depend_on(inputs: Any, outputs: list[jax.Array]) -> list[jax.Array]:
+    """`outputs`, in a form from which XLA cannot simplify any input away.
+
+    JAX 0.10 aborts the process when a kernel has an input that nothing reads.
+    """
+    arrays = [jnp.asarray(leaf) for leaf in jax.tree.leaves(inputs)]
+    firsts = [array[(0,) * array.ndim].astype(jnp.float32) for array in arrays if array.size]
+    never = jax.lax.optimization_barrier(jnp.sin(sum(firsts)) > 2)
+    witness = min((output for output in outputs if output.size), key=jnp.size)
+    chosen = jax.lax.select(never, jnp.zeros_like(witness), witness)
+    return [chosen if output is witness else output for output in outputs]
+
+
+def _is_safe(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name not in SAFE_PRIMITIVES:
+        return False
+    operands: list[Any] = [variable.aval for variable in equation.invars]
+    results: list[Any] = [variable.aval for variable in equation.outvars]
+    if name == "dot_general" and not _is_small_product(equation, *operands, *results):
+        return False
+    if name in rewrites.SCATTERS and not _is_plain_scatter(equation, operands[1]):
+        return False
+    return (name in STORAGE or all(kind.size <= LARGEST_ARRAY for kind in results)) and all(
+        (kind.sharding.mesh.empty or kind.sharding.mesh.are_all_axes_manual)
+        and not jnp.issubdtype(kind.dtype, jnp.complexfloating)
+        for kind in operands + results
+    )
+
+
+def _is_plain_scatter(scatter: JaxprEqn, indices: Any) -> bool:
+    """Whether its rewrite holds. `x.at[i].apply(f)` is a scatter too, with `f` as its update."""
+    applies = scatter.primitive.name == "scatter" and scatter.params["update_jaxpr"] is not None
+    is_batched = bool(scatter.params["dimension_numbers"].operand_batching_dims)
+    return not applies and not is_batched and indices.dtype.itemsize >= 4
+
+
+def _is_small_product(dot: JaxprEqn, left: Any, right: Any, result: Any) -> bool:
+    """A kernel has no product in half or mixed precision."""
+    is_uniform = left.dtype == right.dtype == result.dtype and left.dtype.itemsize >= 4
+    work = result.size * rewrites.inner_length(dot)
+    return is_uniform and (rewrites.is_matrix_vector(dot) or work <= LARGEST_PRODUCT)

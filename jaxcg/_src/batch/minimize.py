@@ -1,0 +1,169 @@
+"""`minimize_batch`: many problems in one call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxcg._src.algorithm.method import Method
+from jaxcg._src.batch import problems, schedules, sharding, threads, watched_batch
+from jaxcg._src.batch.in_axes import Axes, count_members, leaf_axes
+from jaxcg._src.batch.problems import Batch, Inputs, Member
+from jaxcg._src.core import variables
+from jaxcg._src.core.iteration import Iteration
+from jaxcg._src.core.objective import Jac, Problem
+from jaxcg._src.core.options import Options
+from jaxcg._src.core.result import Result
+from jaxcg._src.derivatives import implicit
+from jaxcg._src.monitoring import watched_solve
+from jaxcg._src.monitoring.progress_bars import Tally
+from jaxcg._src.monitoring.watched_solve import Callback
+from jaxcg._src.support.compile_cache import call_compiled, is_eager
+from jaxcg._src.support.vectors import Vector
+
+# How many times a bar moves during a compiled batch.
+TICKS = 32
+
+
+def minimize_batch(
+    fun: Callable[..., Any],
+    x0s: Any,
+    args: Any = (),
+    *,
+    in_axes: Any = None,
+    mesh: Mesh | None = None,
+    method: Method | str | None = None,
+    tol: float | None = None,
+    rtol: float = 0.0,
+    maxiter: int | None = 10_000,
+    maxfev: int | None = None,
+    jac: Jac = None,
+    has_aux: bool = False,
+    callback: Callback | None = None,
+    history: int = 0,
+    progress: bool = False,
+) -> Result:
+    """Minimise `fun(x, *args)` for many starts, many `args`, or both.
+
+    Each member gets what `minimize` would give it, up to rounding, and none waits for another.
+    It works under `jit` and `grad`, but only outside them does it use every CPU core. The options
+    not listed here are those of `minimize`, and hold for each member.
+
+    Args:
+        x0s: The starts, stacked along the leading axis of every array. An axis of length 1, as in
+            `x0[None]`, gives one start to every member.
+        in_axes: The batch axis of each of `args`, as in `jax.vmap`. None means shared.
+        mesh: Divide the members over these devices.
+        callback: Sees the members in turn, and stops only the member that it was shown.
+        progress: Show a tqdm bar over the members. Outside `jit` and without `mesh`, Ctrl-C then
+            returns the results so far, with `Status.STOPPED` for the unfinished members.
+
+    Returns:
+        A `Result` whose arrays have a leading axis over the members.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> fun, centres = lambda x, c: jnp.sum((x - c) ** 2), jnp.array([1.0, 2.0, 3.0])
+        >>> results = jaxcg.minimize_batch(fun, jnp.zeros((1, 2)), (centres,), in_axes=0)
+        >>> results.x.round().tolist()
+        [[1.0, 1.0], [2.0, 2.0], [3.0, 3.0]]
+    """
+    options = Options.of(Problem(fun, jac, has_aux), method, tol, rtol, maxiter, maxfev)
+    watched_solve.check(history, callback, progress)
+    sharding.check(mesh)
+    if type(args) is not tuple:
+        is_wrapped = type(in_axes) is tuple and len(in_axes) == 1
+        args, in_axes = (args,), in_axes if is_wrapped else (in_axes,)
+    if any(getattr(leaf, "shape", ())[:1] == (0,) for leaf in jax.tree.leaves(x0s)):
+        raise ValueError("The batch is empty: x0s needs at least one start.")
+    x, fixed = variables.split(x0s)
+    axes = leaf_axes(in_axes, args)
+    call = _Call(options, x, fixed, args, axes, count_members(x, fixed, args, axes), int(history))
+
+    implied = sharding.mesh_of(call)
+    if progress and mesh is None and implied is not None:
+        raise ValueError("With sharded inputs, progress=True needs mesh= as well.")
+    is_watched = callback is not None or progress
+    is_local = mesh is None and is_eager() and implied is None
+    if is_local and (is_watched or _runs_on_cpu(call)):
+        plan, batch = call_compiled(_plan, call)
+        if is_watched:
+            result = watched_batch.drive(plan, batch, callback, bool(progress))
+        else:
+            result = threads.solve(plan, batch)
+    else:
+        result = call_compiled(_solve, call, mesh, watched_solve.opaque(callback), bool(progress))
+    if fixed is None:
+        return result
+    fixed = jax.tree.map(lambda leaf: problems.repeat_shared(leaf, call.size), fixed)
+    return result._replace(x=variables.merge(result.x, fixed))
+
+
+class _Call(NamedTuple):
+    options: Options
+    x: Vector
+    fixed: Any
+    args: tuple[Any, ...]
+    axes: Axes
+    size: int
+    history: int
+
+    def inputs(self) -> Inputs:
+        return problems.stack_inputs(self.x, self.fixed, self.args, self.axes, self.size)
+
+
+def _runs_on_cpu(call: _Call) -> bool:
+    arrays = [leaf for leaf in jax.tree.leaves(call) if isinstance(leaf, jax.Array)]
+    placed = [array for array in arrays if array.committed]
+    return threads.is_on_cpu(placed or jax.device_put(0))
+
+
+def _plan(call: _Call) -> tuple[threads.Plan, Batch]:
+    batch = Batch.trace(call.options, call.inputs(), call.args)
+    return threads.Plan(schedules.Profile.of(batch), call.history), batch
+
+
+def _solve(call: _Call, mesh: Any, callback: Callback | None, progress: bool) -> Result:
+    inputs, implied = call.inputs(), sharding.mesh_of(call)
+    if mesh is None and sharding.divides_members(inputs):
+        mesh = implied
+    tally = Tally(call.size)
+    solve_one = functools.partial(schedules.solve_member, history=call.history, callback=callback)
+
+    def schedule(batch: Batch) -> Result:
+        if mesh is None and implied is not None:
+            # Taking members out of a sharded stack would move them between devices.
+            return batch.vmap(solve_one)
+        return schedules.solve(batch, call.history, callback)
+
+    def solve(inputs: Inputs, args: tuple[Any, ...]) -> Result:
+        batch = Batch.trace(call.options, inputs, args)
+        results = _with_ticks(schedule, batch, tally) if progress else schedule(batch)
+        return batch.vmap(_attach, results)
+
+    if mesh is None:
+        return solve(inputs, call.args)
+    return sharding.over(mesh, solve, inputs, call.args)
+
+
+def _attach(iteration: Iteration, member: Member, result: Result) -> Result:
+    return implicit.attach(iteration.objective, result, member.x)
+
+
+def _with_ticks(schedule: Callable[[Batch], Result], batch: Batch, tally: Tally) -> Result:
+    """Solve in blocks, and report the end of each to the host."""
+    size = -(-batch.size // TICKS)
+
+    def solve_block(first: Array) -> Result:
+        block = batch.window(first, size)
+        results = schedule(block)
+        ended = jnp.sum(block.members.is_live & (results.nfev > 0))
+        jax.debug.callback(lambda count: tally.add(count) if count else None, ended)
+        return results
+
+    blocks = lax.map(solve_block, jnp.arange(0, batch.size, size, dtype=jnp.int32))
+    return jax.tree.map(lambda stack: lax.collapse(stack, 0, 2)[: batch.size], blocks)

@@ -1,0 +1,119 @@
+"""The problems of a batch: one traced objective, with the arrays that differ between members."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._src.batch.in_axes import Axes
+from jaxcg._src.core.iteration import Iteration
+from jaxcg._src.core.options import Options
+from jaxcg._src.support.vectors import Vector
+
+
+class Inputs(NamedTuple):
+    """The arguments of a batched call, with the members along the leading axis of every array."""
+
+    x: Vector
+    fixed: Any
+    own_args: list[Any]
+    """The leaves of `args`, with None in place of the shared ones."""
+    is_live: Array
+    """False for padding, which ends after one evaluation."""
+
+
+class Member(NamedTuple):
+    """What sets one problem apart from the others."""
+
+    x: Vector
+    fixed: Any
+    parameters: list[Any]
+    """The objective's parameters, with None in place of the shared ones."""
+    is_live: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """Problems that differ only in their starts and in some of the objective's parameters."""
+
+    shared: Iteration
+    """Its objective has None in place of each member's own parameters."""
+    members: Member
+    """Stacked along a leading axis."""
+
+    @classmethod
+    def trace(cls, options: Options, inputs: Inputs, args: tuple[Any, ...]) -> "Batch":
+        """Trace the objective, once. Of `args`, only the structure and shared leaves are read."""
+        structure: Any
+        leaves, structure = jax.tree.flatten(args)
+
+        def prepare(row: Inputs) -> tuple[Iteration, Member]:
+            args = structure.unflatten(_fill(leaves, row.own_args))
+            iteration, x = options.prepare(row.x, row.fixed, args)
+            is_own = set(map(id, jax.tree.leaves(row)))
+            parameters = iteration.objective.parameters
+            own = [leaf if id(leaf) in is_own else None for leaf in parameters]
+            shared = [None if id(leaf) in is_own else leaf for leaf in parameters]
+            return _with_parameters(iteration, shared), Member(x, row.fixed, own, row.is_live)
+
+        return cls(*jax.vmap(prepare, out_axes=(None, 0))(inputs))
+
+    @property
+    def size(self) -> int:
+        return len(self.members.is_live)
+
+    def iteration(self, member: Member) -> Iteration:
+        parameters = _fill(self.shared.objective.parameters, member.parameters)
+        limits = self.shared.limits
+        limits = limits._replace(maxiter=jnp.where(member.is_live, limits.maxiter, 0))
+        return dataclasses.replace(_with_parameters(self.shared, parameters), limits=limits)
+
+    def vmap(self, function: Callable[..., Any], *stacks: Any) -> Any:
+        """`function(iteration, member, *rows)` for every member at once."""
+        return jax.vmap(lambda member, *rows: function(self.iteration(member), member, *rows))(
+            self.members, *stacks
+        )
+
+    def map(self, function: Callable[..., Any], *stacks: Any, width: int = 1) -> Any:
+        """Like `vmap`, but only `width` members at a time."""
+        return lax.map(
+            lambda rows: function(self.iteration(rows[0]), *rows),
+            (self.members, *stacks),
+            batch_size=width if width > 1 else None,
+        )
+
+    def take(self, indices: Array) -> "Batch":
+        """These members. An index past the end gives padding."""
+        members = jax.tree.map(lambda stack: stack.at[indices].get(mode="clip"), self.members)
+        is_live = members.is_live & (indices < self.size)
+        return Batch(self.shared, members._replace(is_live=is_live))
+
+    def window(self, first: Array | int, size: int) -> "Batch":
+        return self.take(first + jnp.arange(size, dtype=jnp.int32))
+
+
+def stack_inputs(x: Vector, fixed: Any, args: tuple[Any, ...], axes: Axes, size: int) -> Inputs:
+    """Give a shared start to every member, and move each batch axis to the front."""
+    x, fixed = jax.tree.map(lambda leaf: repeat_shared(leaf, size), (x, fixed))
+    own_args = [
+        None if axis is None else jnp.moveaxis(leaf, axis, 0)
+        for leaf, axis in zip(jax.tree.leaves(args), axes, strict=True)
+    ]
+    return Inputs(x, fixed, own_args, jnp.ones(size, bool))
+
+
+def repeat_shared(stack: Array, size: int) -> Array:
+    return stack if len(stack) == size else jnp.broadcast_to(stack, (size, *stack.shape[1:]))
+
+
+def _fill(shared: list[Any], own: list[Any]) -> list[Any]:
+    return [common if mine is None else mine for common, mine in zip(shared, own, strict=True)]
+
+
+def _with_parameters(iteration: Iteration, parameters: list[Any]) -> Iteration:
+    objective = dataclasses.replace(iteration.objective, parameters=parameters)
+    return dataclasses.replace(iteration, objective=objective)

@@ -1,0 +1,110 @@
+"""Choose how a batch is solved on one device: a member at a time, or many in lanes."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+from jax import lax
+
+from jaxcg._src.backend import single_kernel
+from jaxcg._src.batch import vmapped
+from jaxcg._src.batch.problems import Batch, Member
+from jaxcg._src.core import loop
+from jaxcg._src.core.iteration import Iteration
+from jaxcg._src.core.result import Result
+from jaxcg._src.derivatives.implicit import detach
+from jaxcg._src.monitoring import watched_solve
+from jaxcg._src.monitoring.watched_solve import Callback
+from jaxcg._src.support import jaxprs
+
+# On a CPU, lanes only spread the cost of dispatching each operation. That pays while the arrays of
+# all lanes fit in cache, and it takes many members to be worth a compile three times as long.
+CPU_LANES = 64
+CPU_FEWEST_LANES = 16
+CPU_ELEMENTS = 2**17
+CPU_FEWEST_MEMBERS = 1024
+# With no more than this share of its lanes busy, a CPU is quicker with one member at a time.
+CPU_LEFTOVERS = 1 / 8
+
+# An accelerator gets as many lanes as keep its memory bounded. These have not been tuned.
+ACCELERATOR_LANES = 2**14
+ACCELERATOR_ELEMENTS = 2**25
+
+# These run foreign code, which may have no rule for vmap and may not be safe in threads.
+FOREIGN_PRIMITIVES = frozenset({"pure_callback", "ffi_call"})
+
+
+class Profile(NamedTuple):
+    """What the choice of schedule depends on."""
+
+    footprint: int
+    """The number of elements in the largest array that a member has to itself."""
+    prefers_kernels: bool
+    """Whether a kernel for each member beats lanes."""
+    needs_turns: bool
+    """Whether the objective would notice spare or simultaneous evaluations."""
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Profile":
+        member = jax.tree.map(lambda stack: stack[0], batch.members)
+        iteration = batch.iteration(member)
+        jaxpr = jax.make_jaxpr(lambda x: (iteration.blank(x), iteration.objective(x)))(
+            member.x
+        ).jaxpr
+        equations = list(jaxprs.equations(jaxpr))
+        kinds = [variable.aval for equation in equations for variable in equation.outvars]
+        footprint = max(
+            math.prod(getattr(kind, "shape", ())) for kind in kinds + jax.tree.leaves(member)
+        )
+        is_foreign = any(equation.primitive.name in FOREIGN_PRIMITIVES for equation in equations)
+        prefers_kernels = single_kernel.can_be_one_kernel(
+            jaxpr
+        ) and not single_kernel.has_large_matrix(batch.shared)
+        return cls(footprint, prefers_kernels, is_foreign or bool(jaxpr.effects))
+
+    def cpu_width(self, size: int) -> int:
+        """How many of `size` members a CPU core takes at once."""
+        width = min(CPU_LANES, CPU_ELEMENTS // self.footprint)
+        takes_turns = self.prefers_kernels or self.needs_turns
+        return 1 if takes_turns or width < CPU_FEWEST_LANES or size < CPU_FEWEST_MEMBERS else width
+
+    def accelerator_width(self, size: int) -> int:
+        width = min(size, ACCELERATOR_LANES, ACCELERATOR_ELEMENTS // self.footprint)
+        return 1 if self.needs_turns else max(1, width)
+
+
+def solve(batch: Batch, history: int = 0, callback: Callback | None = None) -> Result:
+    """Every member's result, without derivatives."""
+    batch = detach(batch)
+    if callback is not None:
+        return batch.map(functools.partial(solve_member, history=history, callback=callback))
+    profile = Profile.of(batch)
+    return lax.platform_dependent(
+        batch,
+        cpu=lambda batch: on_cpu(batch, profile.cpu_width(batch.size), history),
+        default=lambda batch: on_accelerator(batch, profile.accelerator_width(batch.size), history),
+    )
+
+
+def on_cpu(batch: Batch, width: int, history: int = 0) -> Result:
+    if width == 1 or history:
+        return batch.map(functools.partial(solve_member, history=history))
+    return vmapped.solve(batch, width, int(CPU_LEFTOVERS * width))
+
+
+def on_accelerator(batch: Batch, width: int, history: int = 0) -> Result:
+    if width == 1 or history:
+        width = min(width, max(1, ACCELERATOR_ELEMENTS // max(1, history)))
+        return batch.map(functools.partial(solve_member, history=history), width=width)
+    return vmapped.solve(batch, width)
+
+
+def solve_member(
+    iteration: Iteration, member: Member, history: int = 0, callback: Callback | None = None
+) -> Result:
+    if not history and callback is None:
+        return loop.solve(*detach((iteration, member.x)))
+    return watched_solve.solve(
+        iteration, member.x, history=history, callback=callback, fixed=member.fixed
+    )

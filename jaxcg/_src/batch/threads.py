@@ -1,0 +1,126 @@
+"""Solve a batch from the host, in chunks, on every CPU core.
+
+XLA runs the loops of one program on one core, however independent they are. Threads that each call
+a compiled program do run side by side.
+"""
+
+import dataclasses
+import functools
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._src.batch import schedules
+from jaxcg._src.batch.problems import Batch
+from jaxcg._src.batch.schedules import Profile
+from jaxcg._src.core.result import Result
+from jaxcg._src.monitoring.progress_bars import SECONDS_PER_STRETCH
+
+# Several chunks a core even out their costs. Lanes get fewer, as they idle at the end of each.
+CHUNKS_PER_CORE = 4
+CHUNKS_PER_CORE_IN_LANES = 2
+LARGEST_CHUNK = 4096
+# Every core holds at least one member's state.
+ELEMENTS_IN_FLIGHT = 2**26
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """Made while a batch is traced, so its programs are cached exactly as long as that trace."""
+
+    profile: Profile
+    history: int
+    programs: dict[Any, Callable[..., Any]] = dataclasses.field(default_factory=dict)
+
+    def compile(self, function: Callable[..., Any], sizes: tuple[int, ...], *operands: Any) -> Any:
+        """Ahead of time, because JAX's settings belong to the calling thread."""
+        key = (function, sizes, _device(operands))
+        if key not in self.programs:
+            jitted = jax.jit(functools.partial(function, self, *sizes))
+            self.programs[key] = jitted.lower(*operands).compile()
+        return self.programs[key]
+
+
+def solve(plan: Plan, batch: Batch) -> Result:
+    """The CPU's schedule, on every core."""
+    cores = count_cores(plan.profile)
+    size = min(LARGEST_CHUNK, -(-batch.size // (cores * CHUNKS_PER_CORE)))
+    if plan.profile.cpu_width(batch.size) > 1:
+        size = min(LARGEST_CHUNK, -(-batch.size // (cores * CHUNKS_PER_CORE_IN_LANES)))
+        size = max(size, schedules.CPU_LANES)
+    program = plan.compile(_solve_chunk, (size,), batch, np.int32(0))
+    results: dict[int, Result] = {}
+
+    def work(first: int) -> None:
+        results[first] = jax.block_until_ready(program(batch, np.int32(first)))
+
+    firsts = range(0, batch.size, size)
+    in_threads(work, firsts, cores)
+    return join([results[first] for first in firsts], batch)
+
+
+def is_on_cpu(tree: Any) -> bool:
+    return _device(tree).platform == "cpu"
+
+
+def in_threads(
+    work: Callable[[int], None], firsts: range, cores: int, stop: threading.Event | None = None
+) -> None:
+    """Call `work` on each of `firsts`. On an exception, set `stop` and begin no more."""
+    if min(cores, len(firsts)) == 1:
+        for first in firsts:
+            work(first)
+        return
+    x64 = jax.enable_x64.value
+
+    def work_in_thread(first: int) -> None:
+        with jax.enable_x64(x64):
+            work(first)
+
+    pool = ThreadPoolExecutor(cores, "jaxcg")
+    try:
+        for future in [pool.submit(work_in_thread, first) for first in firsts]:
+            # An endless wait would be deaf to a notebook's interrupt.
+            while wait([future], SECONDS_PER_STRETCH).not_done:
+                pass
+            future.result()
+    finally:
+        if stop is not None:
+            stop.set()
+        pool.shutdown(wait=stop is not None, cancel_futures=True)
+
+
+def count_cores(profile: Profile) -> int:
+    if profile.needs_turns:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(cores or 1, ELEMENTS_IN_FLIGHT // profile.footprint))
+
+
+def join(results: list[Result], batch: Batch) -> Result:
+    model = batch.members.is_live
+
+    def concatenate(*parts: Array) -> Array:
+        if jnp.issubdtype(parts[0].dtype, jax.dtypes.extended):
+            return jnp.concatenate(parts)[: batch.size]
+        whole = np.concatenate(parts)[: batch.size]  # NumPy has nothing to compile
+        return jax.device_put(whole, model.sharding if model.committed else None)
+
+    return jax.tree.map(concatenate, *results)
+
+
+def _device(tree: Any) -> Any:
+    return next(iter(jax.tree.leaves(tree)[0].devices()))
+
+
+def _solve_chunk(plan: Plan, size: int, batch: Batch, first: Array) -> Result:
+    width = plan.profile.cpu_width(batch.size)
+    return schedules.on_cpu(batch.window(first, size), width, plan.history)

@@ -1,0 +1,120 @@
+"""`Iteration`: what stays fixed during a solve, and how its state begins and ends."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._src.algorithm import direction, first_trial, line_search, stopping
+from jaxcg._src.algorithm.line_search import Line
+from jaxcg._src.algorithm.method import Method
+from jaxcg._src.algorithm.status import Status
+from jaxcg._src.algorithm.stopping import Limits
+from jaxcg._src.core.objective import Objective
+from jaxcg._src.core.result import Result
+from jaxcg._src.core.state import State, has_overflowed
+from jaxcg._src.support import vectors
+from jaxcg._src.support.vectors import Vector
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Iteration:
+    """An objective, a method and limits: everything that stays fixed during a solve."""
+
+    objective: Objective
+    limits: Limits
+    method: Method = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def create(cls, objective: Objective, method: Method, packed_limits: Array) -> "Iteration":
+        numbers = objective.types[:2]
+        limits = stopping.unpack_limits(
+            packed_limits, vectors.epsilon(numbers), vectors.scalar_dtype(numbers)
+        )
+        return cls(objective, limits, method)
+
+    @property
+    def epsilon(self) -> float:
+        """The relative rounding error of values: a half-precision x is rounded before f sees it."""
+        value, grad, _ = self.objective.types
+        return max(vectors.epsilon(value), min(vectors.epsilon(grad), 2.0**-23))
+
+    def blank(self, x: Vector, fixed: Any = None) -> State:
+        """The state before the first evaluation."""
+        types = self.objective.types
+        axes = types.value.manual_axis_type.varying
+        fun, aux = jax.tree.map(vectors.zeros_of, (types.value, types.aux))
+        zero, count = fun.astype(self.limits.tol.dtype), jnp.int32(0)
+        grad = vectors.zeros_like(x)
+        # Not finite exactly when x is not, even where its square overflows.
+        poison = jnp.where(vectors.all_finite(x, zero), zero, jnp.nan)
+        state = State(
+            variables=x,
+            fixed=fixed,
+            fun=fun,
+            grad=grad,
+            aux=None,
+            nit=count,
+            nfev=count,
+            status=jnp.int32(Status.RUNNING.value),
+            step=zero,
+            start_size=jnp.sqrt(vectors.dot(x, x, zero)),
+            direction=direction.blank(self.method, grad, zero),
+            line=Line(zero, zero, zero, zero, zero),
+            search=line_search.begin(zero, zero, zero, zero),
+            convergence=stopping.start(poison, zero),
+        )
+        return vectors.on_mesh_of(x, vectors.vary(state, axes)._replace(aux=aux))
+
+    def begin_search(self, state: State, step: Array, noise: Array) -> State:
+        """Set out along the state's direction, with `step` as the first trial."""
+        options, slope = self.method.line_search, state.direction.slope
+        value, ceiling = state.fun.astype(step.dtype), state.convergence.start_value
+        if options.approximate:
+            ceiling += first_trial.rounding(self.epsilon, ceiling)
+        else:
+            noise = jnp.zeros_like(noise)
+        line = Line(value, slope, step, noise, ceiling)
+        search = line_search.begin(value, slope, step, first_trial.probe(options, state.direction))
+        return state._replace(line=line, search=vectors.vary(search, vectors.varying_axes(step)))
+
+    def resume(self, state: State) -> State:
+        """Judge a state afresh by these limits, so that a solve can go on past earlier ones."""
+        was_limited = (state.status <= Status.MAXFEV.value) | (state.status == Status.STOPPED.value)
+        status = stopping.judge(
+            self.limits,
+            state.convergence,
+            state.nit,
+            state.nfev,
+            self.method.line_search.width,
+            obstacle=jnp.where(was_limited, Status.RUNNING.value, state.status),
+        )
+        return state._replace(status=status)
+
+    def finish(self, state: State) -> State:
+        """Rule out the successes that only overflow or underflow made."""
+        like, goal = state.step, stopping.threshold(self.limits, state.convergence)
+        is_steep = vectors.any_leaf(
+            lambda g: jnp.abs(g).astype(like.dtype) > 2 * goal, state.grad, like
+        )
+        is_false = (state.status == Status.SUCCESS.value) & is_steep
+        status = jnp.where(is_false, Status.PRECISION_LIMIT.value, state.status)
+        status = jnp.where(has_overflowed(state), Status.NONFINITE.value, status)
+        return state._replace(status=status)
+
+    def result(self, state: State) -> Result:
+        """The `Result`, whose `x` still lacks the fixed leaves."""
+        tol = stopping.threshold(self.limits, state.convergence)
+        return Result(
+            state.variables,
+            state.fun,
+            state.jac,
+            state.aux,
+            state.nit,
+            state.nfev,
+            state.status,
+            tol,
+        )

@@ -1,0 +1,72 @@
+"""Repeat the trip: to the end of the solve, or for one accepted step."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array, lax
+
+from jaxcg._src.backend.control_flow import ControlFlow, on_any_device
+from jaxcg._src.core.iteration import Iteration
+from jaxcg._src.core.result import Result
+from jaxcg._src.core.state import State, is_running
+from jaxcg._src.core.trip import trip
+from jaxcg._src.support import vectors
+from jaxcg._src.support.vectors import Vector
+
+Note = Callable[[Any, State, State], Any]
+"""From the notes so far and the states before and after a trip, to the new notes."""
+
+
+def solve(iteration: Iteration, x: Vector) -> Result:
+    """A whole solve."""
+
+    def program(flow: ControlFlow, iteration: Iteration, x: Vector) -> Result:
+        return iteration.result(repeat(flow, iteration, iteration.blank(x))[0])
+
+    return _on_any_device(program, vectors.on_mesh_of(x, iteration), x)
+
+
+def run(iteration: Iteration, state: State) -> State:
+    """Iterate until the solve ends."""
+    return run_with_notes(iteration, state, None, None)[0]
+
+
+def run_with_notes(
+    iteration: Iteration, state: State, note: Note | None, notes: Any
+) -> tuple[State, Any]:
+    """`run`, with a call of `note` after every trip."""
+    program = functools.partial(repeat, note=note)
+    return _on_any_device(program, vectors.on_mesh_of(state.variables, iteration), state, notes)
+
+
+def step(iteration: Iteration, state: State) -> State:
+    """Iterate until one more step is accepted, or the solve ends."""
+
+    def is_searching(new: State) -> Array:
+        return is_running(new) & (new.nit == state.nit)
+
+    return iteration.finish(lax.while_loop(is_searching, functools.partial(trip, iteration), state))
+
+
+def repeat(
+    flow: ControlFlow,
+    iteration: Iteration,
+    state: State,
+    notes: Any = None,
+    note: Note | None = None,
+) -> tuple[State, Any]:
+    """`run_with_notes`, with the control flow given."""
+
+    def once(carry: tuple[State, Any]) -> tuple[State, Any]:
+        old, notes = carry
+        new = trip(iteration, old, flow)
+        return new, note(notes, old, new) if note else notes
+
+    state, notes = flow.repeat(lambda carry: is_running(carry[0]), once, (state, notes))
+    return iteration.finish(state), notes
+
+
+def _on_any_device(program: Callable[..., Any], iteration: Iteration, *operands: Any) -> Any:
+    has_effects = bool(iteration.objective.jaxpr.effects)
+    return on_any_device(program, iteration, *operands, has_effects=has_effects)

@@ -1,0 +1,149 @@
+"""The user's function, traced once into a jaxpr that gives value, gradient and aux."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr
+from jax.flatten_util import ravel_pytree
+
+from jaxcg._src.core.variables import as_vector, merge, split
+from jaxcg._src.support import jaxprs, vectors
+from jaxcg._src.support.vectors import Vector
+
+Jac = Callable[..., Any] | bool | str | None
+
+
+class Evaluation(NamedTuple):
+    value: Array
+    grad: Vector
+    """The direction of steepest ascent: for complex leaves, the conjugate of `jax.grad`."""
+    aux: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """A function from the variables to an `Evaluation`.
+
+    Its leaves are the arrays that it depends on, whether passed in `args` or closed over, which
+    is what lets derivatives of the solution reach both.
+    """
+
+    parameters: list[Any]
+    jaxpr: Jaxpr = dataclasses.field(metadata={"static": True})
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, x: Vector) -> Evaluation:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, self.parameters, *jax.tree.leaves(x))
+        return self.structure.unflatten(outputs)
+
+    @property
+    def types(self) -> Any:
+        """An `Evaluation` of abstract values."""
+        return self.structure.unflatten([variable.aval for variable in self.jaxpr.outvars])
+
+
+class Problem(NamedTuple):
+    """How to call the user's function."""
+
+    fun: Callable[..., Any]
+    jac: Jac = None
+    has_aux: bool = False
+
+    def trace(self, x: Vector, fixed: Any, args: tuple[Any, ...]) -> tuple[Objective, Vector]:
+        """Return the objective, and `x` as it must be passed to it."""
+        self.check()
+
+        def evaluate(x: Vector) -> Evaluation:
+            (value, aux), grad = self._differentiate(x, fixed, args)
+            grad = vectors.conjugate(vectors.cast_like(jax.tree.map(jnp.asarray, grad), x))
+            return Evaluation(value, grad, aux)
+
+        objective = Objective(*jaxprs.trace(evaluate, x))
+        # In shard_map, devices that see different values solve different problems. If they share
+        # a start, it must be told apart, or its gradient would be summed over them.
+        axes = objective.types.value.manual_axis_type.varying
+        if any(axes - vectors.varying_axes(leaf) for leaf in jax.tree.leaves(x)):
+            return self.trace(vectors.vary(x, axes), fixed, args)
+        return objective, x
+
+    def check(self) -> None:
+        if not callable(self.fun):
+            raise TypeError(f"fun must be a function fun(x, *args), got {self.fun!r}.")
+        if not (callable(self.jac) or isinstance(self.jac, bool | str | None)) or (
+            isinstance(self.jac, str) and self.jac != "forward"
+        ):
+            raise ValueError(
+                f'jac must be None (reverse mode), "forward", True or a function, got {self.jac!r}.'
+            )
+
+    def _differentiate(self, x: Vector, fixed: Any, args: tuple[Any, ...]) -> tuple[Any, Vector]:
+        def value_and_aux(x: Vector) -> tuple[Array, Any]:
+            return self._unpack(self.fun(merge(x, fixed), *args))
+
+        if self.jac is None or self.jac is False:
+            return jax.value_and_grad(value_and_aux, has_aux=True)(x)
+        if self.jac == "forward":
+            return _forward_gradient(value_and_aux, x)
+        if callable(self.jac):
+            output, grad = value_and_aux(x), self.jac(merge(x, fixed), *args)
+        else:
+            both = self.fun(merge(x, fixed), *args)
+            if not _is_pair(both):
+                raise TypeError(
+                    "With jac=True, fun must return (value, grad), or ((value, aux), grad) with "
+                    "has_aux=True."
+                )
+            output, grad = self._unpack(both[0]), both[1]
+        if isinstance(x, jax.Array) and isinstance(grad, list | tuple):  # a vector, as in SciPy
+            grad = as_vector(list(grad))
+        if fixed is not None:
+            grad = split(grad)[0]
+        vectors.check_alike(grad, x, "jac")
+        return output, grad
+
+    def _unpack(self, output: Any) -> tuple[Array, Any]:
+        if self.has_aux and not _is_pair(output):
+            raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
+        value, aux = output if self.has_aux else (output, None)
+        if not jnp.isscalar(value) or isinstance(value, str):
+            got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+            raise TypeError(
+                f"fun must return a real scalar, got {got}. Reduce an array with jnp.sum; pass "
+                "has_aux=True if fun returns (value, aux), or jac=True if (value, grad)."
+            )
+        value = jnp.asarray(value, jnp.result_type(value))
+        if not jnp.issubdtype(value.dtype, jnp.floating):
+            raise TypeError(
+                f"fun must return a real floating-point scalar, got {value.dtype}. "
+                "Of a complex value, take jnp.real or jnp.abs."
+            )
+        return value, aux
+
+
+def _is_pair(output: Any) -> bool:
+    return isinstance(output, tuple | list) and len(output) == 2
+
+
+def _forward_gradient(value_and_aux: Callable[[Vector], Any], x: Vector) -> tuple[Any, Vector]:
+    """Forward mode, for objectives with a `while_loop`. A complex leaf is two real ones."""
+    dtype = vectors.scalar_dtype(x)
+
+    def parts(leaf: Array) -> Array:
+        return jnp.stack([leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]).astype(dtype)
+
+    def whole(model: Array, parts: Array) -> Array:
+        return (jax.lax.complex(*parts) if len(parts) == 2 else parts[0]).astype(model.dtype)
+
+    flat, unravel = ravel_pytree(jax.tree.map(parts, x))
+
+    def of_flat(flat: Array) -> tuple[Array, Any]:
+        output = value_and_aux(jax.tree.map(whole, x, unravel(flat)))
+        return output[0], output
+
+    grad, output = jax.jacfwd(of_flat, has_aux=True)(flat)
+    return output, vectors.conjugate(jax.tree.map(whole, x, unravel(grad.astype(dtype))))

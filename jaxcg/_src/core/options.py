@@ -1,0 +1,50 @@
+"""`Options`: the options that every entry point shares."""
+
+import functools
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxcg._src.algorithm.method import Method, as_method
+from jaxcg._src.algorithm.stopping import pack_limits
+from jaxcg._src.core import variables
+from jaxcg._src.core.iteration import Iteration
+from jaxcg._src.core.objective import Problem
+from jaxcg._src.support.vectors import Vector
+
+
+class Options(NamedTuple):
+    problem: Problem
+    method: Method | str | None
+    limits: Array
+
+    @classmethod
+    def of(
+        cls, problem: Problem, method: Any, tol: Any, rtol: Any, maxiter: Any, maxfev: Any
+    ) -> "Options":
+        """This runs on every call, so it leaves most checks to `prepare`."""
+        try:
+            limits = _limits_on_device(jax.enable_x64.value, tol, rtol, maxiter, maxfev)
+        except TypeError:  # arrays cannot be hashed
+            limits = pack_limits(tol, rtol, maxiter, maxfev)
+        if isinstance(method, Method) and isinstance(maxfev, numbers.Real):
+            width = method.line_search.width
+            if maxfev < width:
+                raise ValueError(f"maxfev must be at least the width, {width}, got {maxfev}.")
+        return cls(problem, method, limits)
+
+    def prepare(self, x: Vector, fixed: Any, args: tuple[Any, ...]) -> tuple[Iteration, Vector]:
+        """Trace the objective. Returns the iteration, and `x` in the form that it takes."""
+        method = as_method(self.method)
+        objective, x = self.problem.trace(variables.as_arrays(x), fixed, args)
+        return Iteration.create(objective, method, self.limits), x
+
+
+@functools.lru_cache(maxsize=64)
+def _limits_on_device(is_x64: bool, *options: Any) -> Array:
+    """Copying even four numbers to the device is a third of the cost of a tiny solve."""
+    # Outside the caller's trace and mesh, so that the array suits any later call.
+    with jax.core.eval_context(), jax.set_mesh(None):
+        return jax.device_put(pack_limits(*options))

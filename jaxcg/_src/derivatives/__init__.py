@@ -1,0 +1,4 @@
+"""Derivatives of a solution, attached to a result after its solve.
+
+Start at `implicit.py`.
+"""

@@ -1,0 +1,70 @@
+"""`History`: a row of numbers for each iterate, and how the loop fills it in."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._src.core import loop
+from jaxcg._src.core.iteration import Iteration
+from jaxcg._src.core.state import State
+from jaxcg._src.support import vectors
+
+
+class History(NamedTuple):
+    """The first `history` iterates. Row 0 is the start, and row k follows k accepted steps.
+
+    Rows after `nit` hold NaN, and 0 in `nfev`.
+
+    Attributes:
+        fun: The value.
+        grad_norm: The gradient's 2-norm.
+        step: The multiple of the direction that led here; 0 at the start.
+        beta: The beta of the direction that leads on from here; 0 at a restart.
+        nfev: The evaluations made so far.
+    """
+
+    fun: Array
+    grad_norm: Array
+    step: Array
+    beta: Array
+    nfev: Array
+
+
+def check_length(length: Any) -> None:
+    if not isinstance(length, numbers.Integral) or isinstance(length, bool):
+        raise TypeError(
+            "history must be the number of rows to keep, such as history=1000, and static under "
+            f"jit, got {length!r}."
+        )
+    if int(length) < 0:
+        raise ValueError(f"history must be at least 0, got {length}.")
+
+
+def blank(state: State, length: int) -> History | None:
+    """No rows yet, or None if there are to be none."""
+    if not length:
+        return None
+    unused = jnp.full(length, jnp.nan, state.step.dtype)
+    rows = History(unused, unused, unused, unused, jnp.zeros(length, state.nfev.dtype))
+    return vectors.vary(rows, vectors.varying_axes(state.step))
+
+
+def run(iteration: Iteration, state: State, rows: History | None) -> tuple[State, History | None]:
+    """`loop.run`, which also fills in `rows`."""
+    return loop.run_with_notes(iteration, state, None if rows is None else _note, rows)
+
+
+def _note(rows: History, old: State, new: State) -> History:
+    length = len(rows.fun)
+    index = jnp.where((new.nit > old.nit) | (old.nfev == 0), new.nit, length)
+
+    def write(column: Array, value: Array) -> Array:
+        kept = lax.dynamic_index_in_dim(column, index, keepdims=False)
+        value = jnp.where(index < length, value.astype(column.dtype), kept)
+        return lax.dynamic_update_index_in_dim(column, value, index, 0)
+
+    row = History(new.fun, new.convergence.norm, new.step, new.direction.beta, new.nfev)
+    return jax.tree.map(write, rows, row)

@@ -1,0 +1,230 @@
+"""`scipy_method`, against closed forms and SciPy's own CG."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+from scipy.optimize import OptimizeWarning, rosen, rosen_der
+
+import jaxcg
+
+ROOT = Path(__file__).parents[2]
+START = np.array([-1.2, 1.0, 0.5])
+both_ways = pytest.mark.parametrize("jit", [True, False])
+
+
+def solve(fun, x0=START, **keywords):
+    return optimize.minimize(fun, x0, method=jaxcg.scipy_method, **keywords)
+
+
+def banana(x):
+    """Rosenbrock's function, for NumPy and JAX alike."""
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+
+def solve_banana(jit, callback=None, **options):
+    jac = None if jit else rosen_der
+    return solve(banana, jac=jac, callback=callback, options={"jit": jit, **options})
+
+
+@both_ways
+def test_result_is_like_scipys(jit):
+    ours = solve_banana(jit, return_all=True)
+    theirs = optimize.minimize(rosen, START, jac=rosen_der, method="CG", options={"return_all": 1})
+    assert {k: type(v) for k, v in ours.items()} == {k: type(v) for k, v in theirs.items()}
+    assert (ours.status, ours.message) == (0, theirs.message)
+    np.testing.assert_allclose(ours.x, 1, atol=1e-4)
+    np.testing.assert_allclose(ours.jac, rosen_der(ours.x), atol=1e-11)
+    assert len(ours.allvecs) == ours.nit + 1
+    np.testing.assert_array_equal([ours.allvecs[0], ours.allvecs[-1]], [START, ours.x])
+
+
+def test_compiled_and_numpy_take_the_same_steps():
+    compiled, host = (solve_banana(jit, return_all=True, maxiter=10) for jit in (True, False))
+    np.testing.assert_allclose(compiled.allvecs, host.allvecs, rtol=1e-7)
+    assert (compiled.status, compiled.nit, compiled.nfev) == (1, 10, host.nfev)
+
+
+@pytest.mark.float32
+@both_ways
+def test_float64_without_x64(jit):
+    assert np.abs(solve_banana(jit, gtol=1e-11).x - 1).max() < 1e-10
+    assert jnp.zeros(1).dtype == jnp.float32
+
+
+@pytest.mark.parametrize("norm", [np.inf, 1])
+def test_stops_at_the_first_iterate_that_passes_in_the_norm(norm):
+    path = solve_banana(False, return_all=True, gtol=1e-9).allvecs
+    sizes = [np.linalg.norm(rosen_der(x), norm) for x in path]
+    options = {} if norm == np.inf else {"norm": norm}
+    for gtol in (1.001 * sizes[0], 1.001 * sizes[-5], 0.999 * sizes[-5]):
+        result = solve_banana(False, gtol=gtol, **options)
+        assert result.success
+        assert result.nit == np.argmax(np.array(sizes) <= gtol)
+
+
+def test_gtol_outranks_tol():
+    assert solve(banana, tol=1e9).nit == 0
+    assert solve(banana, tol=1e9, options={"gtol": 1e-3}).nit > 0
+
+
+@pytest.mark.parametrize("jac", [None, "3-point", True, rosen_der])
+def test_numpy_objective_and_its_counts(jac):
+    calls = []
+
+    def fun(x):
+        value = rosen(x), rosen_der(x)
+        calls.append(x.copy())
+        x[:] = np.nan
+        return value if jac is True else value[0]
+
+    result = solve(fun, jac=jac, tol=1e-4)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-3)
+    assert result.nfev == len(calls) == result.njev * (4 if jac in (None, "3-point") else 1)
+
+
+def test_traceable_pair_is_called_once():
+    calls = []
+
+    def fun(x, centre):
+        calls.append(1)
+        return jnp.sum((x - centre) ** 2, keepdims=True), 2 * (x - centre)
+
+    np.testing.assert_allclose(solve(fun, args=2.0, jac=True).x, 2)
+    assert len(calls) == 1
+
+
+def test_exception_arrives_unchanged():
+    error = KeyError("mine")
+
+    def fun(x):
+        if np.asarray(x)[0] != START[0]:
+            raise error
+        return rosen(x)
+
+    with pytest.raises(KeyError) as caught:
+        solve(fun, jac=rosen_der)
+    assert caught.value is error
+
+
+def test_swallowed_tracer_error_is_no_flat_function():
+    def fun(x):
+        try:
+            return np.sum((np.asarray(x) - 2) ** 2)
+        except Exception:
+            return 1e10
+
+    np.testing.assert_allclose(solve(fun).x, 2, atol=1e-5)
+
+
+def test_changed_state_is_seen(compiles):
+    world = {"centre": np.ones(3), "shift": 0.0}
+
+    def fun(x, offset):
+        return jnp.sum((x - world["centre"] - world["shift"] - offset) ** 2)
+
+    np.testing.assert_allclose(solve(fun, args=(1.0,)).x, 2)
+    compiles.clear()
+    world["centre"][:] = 5
+    np.testing.assert_allclose(solve(fun, args=(2.0,)).x, 7)
+    assert not compiles
+    world["shift"] = 1e-3
+    np.testing.assert_allclose(solve(fun, args=(2.0,)).x, 7.001)
+
+
+def test_constants_of_an_inner_jit_are_told_apart():
+    for centre in (np.ones(3), np.arange(3.0)):
+        fun = jax.jit(lambda x, centre=centre: jnp.sum((x - centre) ** 2))
+        np.testing.assert_allclose(solve(fun).x, centre, atol=1e-9)
+
+
+@both_ways
+def test_basinhopping_compiles_nothing_more(jit, compiles):
+    solve_banana(jit)
+    compiles.clear()
+    keywords = {"method": jaxcg.scipy_method, "jac": None if jit else rosen_der}
+    keywords["options"] = {"jit": jit}
+    found = optimize.basinhopping(banana, START, niter=3, minimizer_kwargs=keywords, seed=0)
+    assert found.fun < 1e-9
+    assert not compiles
+
+
+@both_ways
+def test_callbacks(jit):
+    points, values = [], []
+    result = solve_banana(jit, points.append, return_all=True)
+    np.testing.assert_array_equal(points, result.allvecs[1:])
+
+    def stop(intermediate_result):
+        values.append(intermediate_result.fun)
+        if len(values) == 3:
+            raise StopIteration
+
+    stopped = solve_banana(jit, stop)
+    assert (stopped.status, stopped.success, stopped.nit) == (99, False, 3)
+    np.testing.assert_allclose(values, [rosen(x) for x in points[:3]])
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac", "status"),
+    [
+        (rosen, lambda x: -rosen_der(x), 2),
+        (lambda x: -np.asarray(x).sum(), lambda x: -np.ones(3), 2),
+        (lambda x: np.nan, None, 3),
+        (lambda x: np.inf, lambda x: np.zeros(3), 3),
+    ],
+)
+def test_failures(fun, jac, status):
+    result = solve(fun, jac=jac)
+    assert (result.status, result.success) == (status, False)
+    assert np.isfinite(result.x).all()
+
+
+@pytest.mark.parametrize(
+    ("keywords", "word"),
+    [
+        ({"bounds": [(0, 1)] * 3}, "bounds"),
+        ({"constraints": {"type": "eq", "fun": np.sum}}, "constraints"),
+        ({"constraints": optimize.LinearConstraint(np.ones(3), 0, 1)}, "constraints"),
+        ({"options": {"c1": 0.5, "c2": 0.1}}, "c1 < c2"),
+        ({"tol": -1}, "gtol"),
+        ({"jac": lambda x: np.ones(2)}, "jac must"),
+    ],
+)
+def test_refusals(keywords, word):
+    with pytest.raises(ValueError, match=word):
+        solve(rosen, **keywords)
+
+
+def test_warnings_and_display(capsys):
+    with pytest.warns(OptimizeWarning, match="Unknown solver options: ftol") as caught:
+        result = solve(rosen, jac=rosen_der, options={"ftol": 1, "disp": True})
+    assert caught[0].filename == __file__
+    assert f"Iterations: {result.nit}\n" in capsys.readouterr().out
+    with pytest.warns(RuntimeWarning, match="hess"):
+        solve(rosen, jac=rosen_der, hess=optimize.rosen_hess)
+    with pytest.warns(OptimizeWarning, match="Maximum number"):
+        solve(rosen, options={"maxiter": 0, "disp": True})
+
+
+def test_import_is_light():
+    code = (
+        "import sys, jaxcg; from jax._src import xla_bridge as bridge;"
+        "assert not {'optax', 'scipy.optimize'} & set(sys.modules);"
+        "assert not bridge.backends_are_initialized()"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
+
+
+@pytest.mark.float32
+def test_manual():
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/scipy.md").read_text(), re.S)
+    assert blocks
+    exec("\n".join(blocks), {})

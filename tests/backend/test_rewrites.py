@@ -1,0 +1,122 @@
+"""Each operation that is rewritten for a kernel still gives what NumPy or plain XLA gives."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxcg._src.backend import rewrites, single_kernel
+from jaxcg._src.support import jaxprs
+
+pytestmark = pytest.mark.skipif(not single_kernel.IS_TESTED, reason="this JAX gets no rewrites")
+
+
+def in_kernel(function, *operands):
+    """Compiling is part of the test: on JAX 0.10 it fails if a library call is left inside."""
+    lowered = jax.jit(functools.partial(single_kernel.as_one_kernel, function)).lower(*operands)
+    assert "xla_cpu_small_call" in lowered.as_text()
+    return lowered.compile()(*operands)
+
+
+def numbers(*shape):
+    return np.random.default_rng(shape).uniform(-1, 1, shape)
+
+
+@pytest.mark.parametrize("name", ["sum", "max", "min", "prod"])
+def test_reductions(name):
+    cases = [
+        ((49,), 0),
+        ((4099,), 0),
+        ((67, 71), None),
+        ((67, 71), 0),
+        ((2, 4100), 0),
+        ((1500, 3), 1),
+        ((5, 1, 900), (0, 1)),
+        ((17, 19, 23), (0, 2)),
+    ]
+    arrays = [1 + numbers(*shape) / 100 for shape, _ in cases]
+
+    def reduce_all(library, arrays):
+        return [getattr(library, name)(a, axis) for a, (_, axis) in zip(arrays, cases, strict=True)]
+
+    got = in_kernel(functools.partial(reduce_all, jnp), arrays)
+    for ours, theirs in zip(got, reduce_all(np, arrays), strict=True):
+        np.testing.assert_allclose(ours, theirs, 1e-12, strict=True)
+
+
+def test_a_fold_keeps_nan_and_infinity():
+    arrays = np.ones((3, 101))
+    arrays[0, 7], arrays[1, 100], arrays[2, 50] = np.nan, np.nan, np.inf
+    sums, peaks = in_kernel(lambda a: (a.sum(1), a.max(1)), arrays)
+    np.testing.assert_array_equal([sums, peaks], [arrays.sum(1), arrays.max(1)])
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_products(dtype):
+    cases = {
+        "i,i": [(5001,), (5001,)],
+        "ij,j": [(90, 70), (70,)],
+        "i,ij": [(5001,), (5001, 3)],
+        "ji,j": [(5001, 1), (5001,)],
+        "ij,jk": [(9, 20), (20, 31)],
+        "ji,kj": [(20, 31), (9, 20)],
+        "ik,kj": [(70, 1), (1, 80)],
+        "bij,bjk->bik": [(3, 4, 5), (3, 5, 6)],
+        "jib,bj->bi": [(7, 4, 3), (3, 7)],
+        "ijk,kjl": [(2, 3, 4), (4, 3, 5)],
+    }
+    operands = {spec: [numbers(*s).astype(dtype) for s in shapes] for spec, shapes in cases.items()}
+    got = in_kernel(lambda all: {spec: jnp.einsum(spec, *all[spec]) for spec in all}, operands)
+    for spec, pair in operands.items():
+        wanted, error = np.einsum(spec, *pair), 100 * np.finfo(dtype).eps
+        np.testing.assert_allclose(got[spec], wanted, error, error, strict=True)
+
+
+def test_products_with_a_constant_stay_products():
+    def sums(matrix):
+        return jnp.ones(90) @ matrix, matrix @ jnp.ones(70), jnp.ones((2, 6300)) @ matrix.ravel()
+
+    matrix = numbers(90, 70)
+    wanted = matrix.sum(0), matrix.sum(1), np.full(2, matrix.sum())
+    for ours, theirs in zip(in_kernel(sums, matrix), wanted, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-11)
+
+
+@pytest.mark.parametrize("mode", ["drop", "clip"])
+def test_scatters(mode):
+    def scatter_all(cube, index):
+        line, grid = cube[0, 0], cube[0]
+        at = np.array([[0, 1], [2, 1]])
+        return [
+            line.at[index].add(line[:5], mode=mode),
+            line.at[index[1:]].set(line[:4], mode=mode),
+            line.at[1:4].add(1),
+            line.at[index[0]].set(2, mode=mode),
+            grid.at[index].add(1, mode=mode),
+            grid.at[:, index].add(grid[:, :5], mode=mode),
+            grid.at[index, index[::-1]].add(line[:5], mode=mode),
+            cube.at[at, :, at.T].add(cube[:2, :, :2].transpose(0, 2, 1)),
+            jax.grad(lambda c: jnp.sum(c[:, at] ** 3))(cube),
+        ]
+
+    cube, index = numbers(3, 4, 6), np.array([2, 2, -1, 9, 0])
+    wanted = jax.jit(scatter_all)(cube, index)
+    for ours, theirs in zip(in_kernel(scatter_all, cube, index), wanted, strict=True):
+        np.testing.assert_allclose(ours, theirs, 1e-14, strict=True)
+
+
+def test_a_reshape_keeps_its_order():
+    grid = numbers(9, 11)
+    flat, by_columns = in_kernel(lambda g: (g.ravel(), g.ravel("F")), grid)
+    np.testing.assert_array_equal([flat, by_columns], [grid.ravel(), grid.ravel("F")])
+
+
+def test_what_needs_no_rewrite_is_the_same_jaxpr():
+    def short(x):
+        return jax.lax.while_loop(lambda x: x.sum() < 9, lambda x: 2 * x, x)
+
+    for size, is_same in [(rewrites.SHORT - 1, True), (rewrites.SHORT, False)]:
+        _, jaxpr, _ = jaxprs.trace(short, np.ones(size))
+        assert (jaxprs.rewrite(jaxpr, rewrites.in_kernel) is jaxpr) == is_same
