@@ -1,0 +1,1 @@
+"""Statistical fits on public data, and the measurements made on them."""
