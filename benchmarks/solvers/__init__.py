@@ -24,6 +24,14 @@ _PEERS: dict[str, Callable[[], Solver]] = {
 PEERS = list(_PEERS)
 JAX_PEERS = [name for name in PEERS if name.startswith(("optax", "optimistix", "jaxopt"))]
 
+# These keep an n by n matrix, so they are in neither list above and join only where n is small.
+_DENSE: dict[str, Callable[[], Solver]] = {
+    "optimistix-bfgs": lambda: jax_peers.optimistix("BFGS"),
+    "scipy-bfgs": lambda: host_peers.scipy_minimize("BFGS"),
+    "scipy-trust-exact": host_peers.scipy_trust_exact,
+}
+DENSE_PEERS = ["optimistix-bfgs"]  # those that are JAX programs, and so also run under vmap
+
 _LABELS = {
     "jaxcg": "jaxcg",
     "jaxcg-0": "jaxcg, memory 0",
@@ -31,7 +39,10 @@ _LABELS = {
     "cg_descent-0": "CG_DESCENT, memory 0",
     "scipy-lbfgsb": "SciPy L-BFGS-B",
     "scipy-cg": "SciPy CG",
+    "scipy-bfgs": "SciPy BFGS",
+    "scipy-trust-exact": "SciPy trust-exact",
     "optax-lbfgs": "optax.lbfgs",
+    "optimistix-bfgs": "Optimistix BFGS",
     "optimistix-lbfgs": "Optimistix LBFGS",
     "optimistix-cg": "Optimistix NonlinearCG",
     "jaxopt-lbfgs": "JAXopt LBFGS",
@@ -47,8 +58,8 @@ def label(name: str) -> str:
 
 @functools.cache
 def build(name: str) -> Solver:
-    if name in _PEERS:
-        return _PEERS[name]()
+    if peer := (_PEERS | _DENSE).get(name):
+        return peer()
     from benchmarks.solvers import ours, paper
 
     if name in ours.VARIATIONS:

@@ -27,11 +27,17 @@ def jitted_value(fun: Objective) -> Callable[..., jax.Array]:
     return jax.jit(fun)
 
 
+@functools.lru_cache(maxsize=2)
+def jitted_hessian(fun: Objective) -> Callable[..., jax.Array]:
+    return jax.jit(jax.hessian(fun))
+
+
 class Counted:
     """The objective for one solve. It counts its calls and applies the shared stopping test."""
 
     def __init__(self, fun: Objective, x0: Any, args: Args, stop: Stop, max_calls: int) -> None:
         self._value, self._both = jitted_value(fun), jitted_value_and_grad(fun)
+        self._hessian = jitted_hessian(fun)
         self._dtype, self._shape = x0.dtype, x0.shape
         self._args, self._max_calls = args, max_calls
         self.stop = stop
@@ -53,6 +59,11 @@ class Counted:
         self.last = float(np.asarray(value)), np.asarray(grad, np.float64).ravel()
         return self.last
 
+    def hessian(self, x: np.ndarray) -> np.ndarray:
+        self.calls += x.size  # each column costs about as much as a gradient
+        matrix = self._hessian(self.shaped(x), *self._args)
+        return np.asarray(matrix, np.float64).reshape(x.size, x.size)
+
     def reached(self, value: float, grad: np.ndarray) -> bool:
         return self.stop.reached(value, math.sqrt(grad @ grad))
 
@@ -70,6 +81,7 @@ class Hosted:
 
     solve: Callable[[Counted, np.ndarray], tuple[np.ndarray, int, bool, int]]
     takes_values: bool = False
+    takes_hessians: bool = False
 
     def describe(self, code: int) -> str:
         return f"status {code}"
@@ -80,6 +92,8 @@ class Hosted:
         warm.value_and_grad(start)
         if self.takes_values:
             warm.value(start)
+        if self.takes_hessians:
+            warm.hessian(start)
 
         def run(max_calls: int) -> Outcome:
             objective = Counted(fun, x0, args, stop, max_calls)
@@ -92,15 +106,15 @@ class Hosted:
 
 
 def scipy_minimize(method: str) -> Hosted:
-    """CG or L-BFGS-B (10 pairs), with no test on `f` and no limit of their own on calls."""
+    """CG, BFGS or L-BFGS-B (10 pairs), with no test on `f` and no limit of their own on calls."""
 
     def solve(objective: Counted, x0: np.ndarray) -> tuple[np.ndarray, int, bool, int]:
         def callback(intermediate_result: Any) -> None:
-            # Both searches end on the point that they accept.
+            # Each search ends on the point that it accepts.
             if objective.finished(*objective.last):
                 raise StopIteration
 
-        if method == "CG":
+        if method in ("CG", "BFGS"):
             options = {"gtol": objective.stop.tol, "norm": 2}
         else:
             options = {"gtol": objective.max_norm_tol(x0.size), "ftol": 0.0, "maxfun": 2**31 - 1}
@@ -116,6 +130,39 @@ def scipy_minimize(method: str) -> Hosted:
         return result.x, result.nit, objective.reached(result.fun, result.jac), result.status
 
     return Hosted(solve)
+
+
+def scipy_trust_exact() -> Hosted:
+    """Newton's method on the jitted Hessian, free of the default limit of 1,000 on a step."""
+
+    def solve(objective: Counted, x0: np.ndarray) -> tuple[np.ndarray, int, bool, int]:
+        # A trial that overflows should shrink the region. Left alone, SciPy would raise or loop.
+        def value_and_grad(x: np.ndarray) -> tuple[float, np.ndarray]:
+            value, grad = objective.value_and_grad(x)
+            return value if math.isfinite(value) else math.inf, grad
+
+        def hessian(x: np.ndarray) -> np.ndarray:
+            matrix = objective.hessian(x)
+            return matrix if np.isfinite(matrix).all() else np.eye(x.size)
+
+        def callback(intermediate_result: Any) -> None:
+            # The last gradient may be that of a rejected trial, so SciPy tests the norm itself.
+            if objective.finished(intermediate_result.fun, np.array([math.inf])):
+                raise StopIteration
+
+        stop = objective.stop
+        result = scipy.optimize.minimize(
+            value_and_grad,
+            x0,
+            jac=True,
+            hess=hessian,
+            method="trust-exact",
+            callback=callback,
+            options={"gtol": stop.tol, "maxiter": stop.maxiter, "max_trust_radius": math.inf},
+        )
+        return result.x, result.nit, objective.reached(result.fun, result.jac), result.status
+
+    return Hosted(solve, takes_hessians=True)
 
 
 def cg_descent(memory: int) -> Hosted:

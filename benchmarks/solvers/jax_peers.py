@@ -76,7 +76,7 @@ def optax_lbfgs() -> Compiled:
 
 
 def optimistix(name: str) -> Compiled:
-    """`NonlinearCG` or `LBFGS` with backtracking, the only line search offered for them."""
+    """`NonlinearCG`, `BFGS` or `LBFGS` with backtracking, the only line search offered for them."""
     import equinox as eqx
     import optimistix as optx
 
