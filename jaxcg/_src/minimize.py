@@ -21,6 +21,8 @@ def minimize(
     x0: Any,
     args: Any = (),
     *,
+    lower: Any = None,
+    upper: Any = None,
     method: Method | str | None = None,
     tol: float | None = None,
     rtol: float = 0.0,
@@ -44,6 +46,9 @@ def minimize(
         fun: A function that JAX can trace, with a real scalar value.
         x0: The start: any pytree. A list of numbers is a vector.
         args: Further arguments for `fun`. Anything but a tuple is a single argument.
+        lower: Bounds on `x`: None, a number, or a pytree prefix of `x0` whose leaves broadcast,
+            with None or an infinity for no bound. `fun` is never evaluated outside them.
+        upper: See `lower`.
         method: None for `Method()`, a rule's name for that rule without memory, or a `Method`.
         tol: Succeed when the gradient's 2-norm is at most `max(tol, rtol * |g0|)`. None means
             1e-6 in float64, and otherwise the square root of epsilon: 3.5e-4 in float32.
@@ -66,7 +71,7 @@ def minimize(
     """
     options = Options.of(Problem(fun, jac, has_aux), method, tol, rtol, maxiter, maxfev)
     x, fixed = variables.split(x0)
-    operands = (options, x, fixed, args if type(args) is tuple else (args,))
+    operands = (options.within(x, lower, upper), x, fixed, args if type(args) is tuple else (args,))
     if callback is None and progress is False and type(history) is int and history == 0:
         result = call_compiled(_solve, *operands)
     else:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxcg._src.algorithm.method import Method, as_method
-from jaxcg._src.core import loop, trip, variables
+from jaxcg._src.core import loop, variables
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Jac, Objective, Problem
 from jaxcg._src.core.options import Options
@@ -33,6 +33,8 @@ class Solver:
         self,
         fun: Callable[..., Any],
         *,
+        lower: Any = None,
+        upper: Any = None,
         method: Method | str | None = None,
         tol: float | None = None,
         rtol: float = 0.0,
@@ -44,6 +46,7 @@ class Solver:
         problem = Problem(fun, jac, has_aux)
         problem.check()
         self._options = Options.of(problem, as_method(method), tol, rtol, maxiter, maxfev)
+        self._bounds = (lower, upper)
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain data, so that a pickle names no private class."""
@@ -56,19 +59,27 @@ class Solver:
         options = attributes.pop("_setup")
         problem = Problem(*(options["problem"][name] for name in ("fun", "jac", "has_aux")))
         self._options = Options(problem, options["method"], options["limits"])
-        vars(self).update(attributes)
+        vars(self).update({"_bounds": (None, None)} | attributes)
 
     def init(self, x0: Any, *args: Any) -> State:
         """Evaluate the start."""
-        return call_compiled(_init, self._options, *variables.split(x0), args)
+        x, fixed = variables.split(x0)
+        return call_compiled(_init, self._options.within(x, *self._bounds), x, fixed, args)
 
     def step(self, state: State, *args: Any) -> State:
         """Take one accepted iteration. A finished state comes back as it is."""
-        return call_compiled(_advance, loop.step, self._options, state, args)
+        return self._advance(loop.step, state, args)
 
     def run(self, state: State, *args: Any) -> State:
         """Iterate until the solve ends."""
-        return call_compiled(_advance, loop.run, self._options, state, args)
+        return self._advance(loop.run, state, args)
+
+    def _advance(self, advance: Callable[..., State], state: State, args: tuple[Any, ...]) -> State:
+        if not isinstance(state, State):
+            kind = type(state).__name__
+            raise TypeError(f"state must come from solver.init(x0, *args), got {kind}.")
+        options = self._options.within(state.variables, *self._bounds)
+        return call_compiled(_advance, advance, options, state, args)
 
 
 def _prepare_once(
@@ -76,7 +87,7 @@ def _prepare_once(
 ) -> tuple[Iteration, Vector]:
     """Through the cache, so that init, step and run share one trace of the objective."""
     objective, x = call_compiled(_trace, options, variables.as_arrays(x), fixed, args)
-    return Iteration.create(objective, as_method(options.method), options.limits), x
+    return Iteration.create(objective, as_method(options.method), options.limits, options.box), x
 
 
 def _trace(
@@ -88,8 +99,7 @@ def _trace(
 
 def _init(options: Options, x: Vector, fixed: Any, args: tuple[Any, ...]) -> State:
     iteration, x = _prepare_once(options, x, fixed, args)
-    blank = iteration.blank(x, fixed)
-    return trip.commit(iteration, *trip.judge(iteration, blank, trip.evaluate(iteration, blank)))
+    return loop.start(iteration, iteration.blank(x, fixed))
 
 
 def _advance(
@@ -98,7 +108,5 @@ def _advance(
     state: State,
     args: tuple[Any, ...],
 ) -> State:
-    if not isinstance(state, State):
-        raise TypeError(f"state must come from solver.init(x0, *args), got {type(state).__name__}.")
     iteration, _ = _prepare_once(options, state.variables, state.fixed, args)
     return advance(iteration, iteration.resume(state))

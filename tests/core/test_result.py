@@ -57,8 +57,12 @@ def test_status_is_reached_and_explained(status):
 
 
 def test_remaining_statuses_have_messages():
-    # These two belong to a `Solver` in progress and to a callback.
-    others = {Status.RUNNING: "Still running", Status.STOPPED: "Stopped by the callback"}
+    # These belong to a `Solver` in progress, to a callback and to traced bounds.
+    others = {
+        Status.INVALID_BOUNDS: "lower > upper",
+        Status.RUNNING: "Still running",
+        Status.STOPPED: "Stopped by the callback",
+    }
     assert set(Status) == {*ENDINGS, *others}
     for status, phrase in others.items():
         result = solve()._replace(status=np.int32(status))

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._src.algorithm import box as boxes
 from jaxcg._src.algorithm.beta import Products
+from jaxcg._src.algorithm.box import Box
 from jaxcg._src.algorithm.interpolation import Trial
 from jaxcg._src.algorithm.memory import Dense, Limited, Memory, Newest, Pair
 from jaxcg._src.algorithm.method import Method, rule_of
@@ -67,12 +69,14 @@ def turn(
     taken: Trial,
     is_quadratic: Array,
     forget: Array,
+    is_bent: Array | bool = False,
 ) -> Direction:
     """The direction that follows the step `taken` along `old`.
 
     Args:
         is_quadratic: Whether f looked like a parabola along the step.
         forget: Restart along the gradient, with no memory.
+        is_bent: Whether a bound clipped the step, which ends conjugacy.
     """
     grad, old_grad, norm_squared, overlap = vectors.widen(gradients)
 
@@ -120,7 +124,7 @@ def turn(
         raise TypeError(f"beta must return a scalar, got shape {beta.shape}.")
     beta = beta.astype(norm_squared.dtype)
     slope = beta * taken.slope - grad_squared
-    restarts = forget | ~(jnp.isfinite(slope) & (slope < 0))
+    restarts = forget | is_bent | ~(jnp.isfinite(slope) & (slope < 0))
     beta = jnp.where(restarts, 0, beta)
 
     def combine(shaped: Array, previous: Array) -> Array:
@@ -137,6 +141,45 @@ def turn(
         quadratic_run=jnp.where(starts_over, 0, quadratic_run),
         memory=memory,
     )
+
+
+def turn_in_box(
+    method: Method,
+    old: Direction,
+    box: Box,
+    is_clipped: Vector,
+    before: tuple[Vector, Vector],
+    after: tuple[Vector, Vector],
+    taken: Trial,
+    is_quadratic: Array,
+    forget: Array,
+) -> Direction:
+    """`turn`, for the variables that no bound holds. `before` and `after` are (x, gradient).
+
+    The step is told as a straight one, along its chord, between gradients that differ by `y`.
+    """
+    (old_x, old_grad), (x, grad), like = before, after, taken.step
+    is_held = box.is_held(x, grad)
+    free = vectors.widen(boxes.without(is_held, grad))
+    earlier = vectors.subtract(free, boxes.gradient_change(old.vector, old_grad, grad))
+    chord = boxes.chord(is_clipped, old.vector, taken.step, old_x, x)
+    norm_squared, overlap, slope, old_slope = (
+        vectors.dot(left, right, like)
+        for left, right in ((free, free), (free, earlier), (free, chord), (earlier, chord))
+    )
+    is_bent = vectors.any_leaf(lambda mask: mask, is_clipped, like)
+    old = old._replace(vector=chord, slope=old_slope)
+    if old.memory is None:
+        old = old._replace(grad_squared=vectors.dot(earlier, _precondition(method, earlier), like))
+    else:
+        old = old._replace(memory=old.memory.rebase(earlier))
+    gradients = Gradients(free, earlier, norm_squared, overlap)
+    taken = taken._replace(slope=slope)
+    new = turn(method, old, gradients, taken, is_quadratic & ~is_bent, forget, is_bent)
+    # What would leave the box at once goes uphill, so dropping it only steepens the slope.
+    is_out = jax.tree.map(jnp.logical_or, is_held, box.is_blocked(x, new.vector))
+    vector = boxes.without(is_out, new.vector)
+    return new._replace(vector=vector, slope=vectors.dot(free, vector, like))
 
 
 def _empty_memory(method: Method, grad: Vector, zero: Array) -> Memory | None:

@@ -8,7 +8,7 @@ import dataclasses
 import enum
 import functools
 import numbers
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -117,6 +117,18 @@ class Search(NamedTuple):
     """Not OPEN when the search has ended and `step` only remains to be evaluated."""
 
 
+class Finding(NamedTuple):
+    """A trial, and what else the search needs to know of it."""
+
+    trial: Trial
+    is_solved: Array
+    """Whether it passes the solver's stopping test."""
+    is_bent: Any = None
+    """Whether a bound has clipped the step. None without bounds."""
+    forecast: Any = None
+    """The change in f that the old gradient predicts for the clipped move."""
+
+
 class Outcome(NamedTuple):
     """The result of one round of trials."""
 
@@ -148,20 +160,19 @@ def advance(
     options: StrongWolfe,
     line: Line,
     search: Search,
-    trials: list[Trial],
-    solved: list[Array],
+    findings: list[Finding],
     rounds_left: Array,
 ) -> tuple[Search, Outcome]:
-    """Take in one round of trials.
-
-    Args:
-        solved: For each trial, whether it passes the solver's stopping test.
-        rounds_left: How many more rounds the budget of evaluations allows.
-    """
-    merits = []
-    for trial, is_solved in zip(trials, solved, strict=True):
-        decreases = _decreases(options, line, trial)
+    """Take in one round of trials. The budget of evaluations allows `rounds_left` more."""
+    trials, merits = [finding.trial for finding in findings], []
+    for trial, is_solved, is_bent, bent_forecast in findings:
+        forecast = trial.step * line.slope
         is_flat = jnp.abs(trial.slope) <= -search.flatness * line.slope
+        if is_bent is not None:
+            forecast = jnp.where(is_bent, jnp.minimum(bent_forecast, 0), forecast)
+            # Past a bend the minimum may be a kink, where no step is flat.
+            is_flat |= is_bent & ((trial.slope >= options.c2 * line.slope) | _is_bracketed(search))
+        decreases = _decreases(options, line, trial, forecast)
         merits.append(jnp.where(decreases & (is_flat | is_solved), jnp.abs(trial.slope), jnp.inf))
         search = _absorb(search, trial, decreases, line.noise)
     found = functools.reduce(jnp.minimum, merits) < jnp.inf
@@ -187,7 +198,7 @@ def advance(
     # No vector is kept for a rejected trial, so ending on one takes another evaluation.
     returns = (last_step > 0) & (last_step != chosen.step) & (rounds_left > 0)
     has_returned = search.verdict != Verdict.OPEN.value
-    is_usable = _is_finite(chosen) & (chosen.value <= line.ceiling)
+    is_usable = is_finite(chosen) & (chosen.value <= line.ceiling)
     outcome = Outcome(
         verdict=jnp.where(
             has_returned,
@@ -215,7 +226,7 @@ def _code(verdict: Verdict) -> Array:
     return jnp.int32(verdict.value)
 
 
-def _is_finite(trial: Trial) -> Array:
+def is_finite(trial: Trial) -> Array:
     return jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
 
 
@@ -223,10 +234,10 @@ def _is_bracketed(search: Search) -> Array:
     return search.other.step > search.low.step
 
 
-def _decreases(options: StrongWolfe, line: Line, trial: Trial) -> Array:
+def _decreases(options: StrongWolfe, line: Line, trial: Trial, forecast: Array) -> Array:
     """Armijo's condition, up to rounding. A non-finite trial is a step too long."""
-    limit = line.value + options.c1 * trial.step * line.slope + line.noise
-    return _is_finite(trial) & (trial.value <= jnp.minimum(limit, line.ceiling))
+    limit = line.value + options.c1 * forecast + line.noise
+    return is_finite(trial) & (trial.value <= jnp.minimum(limit, line.ceiling))
 
 
 def _absorb(search: Search, trial: Trial, decreases: Array, noise: Array) -> Search:
@@ -235,7 +246,7 @@ def _absorb(search: Search, trial: Trial, decreases: Array, noise: Array) -> Sea
     is_bracketed = _is_bracketed(search)
     is_inside = (trial.step > low.step) & (~is_bracketed | (trial.step < other.step))
     is_short = decreases & (trial.slope < 0) & (trial.value <= low.value + noise)
-    is_best = _is_finite(trial) & (trial.value < search.best_value)
+    is_best = is_finite(trial) & (trial.value < search.best_value)
     return search._replace(
         low=select(is_inside & is_short, trial, low),
         other=select(is_inside & ~(is_short & is_bracketed), select(is_short, low, trial), other),
@@ -255,7 +266,7 @@ def _next_step(search: Search, noise: Array) -> tuple[Array, Array]:
     margin = jnp.where(search.rounds == 1, FIRST_MARGIN, MARGIN)
     blind = jnp.where(near.step > 0, 0.5, BLIND_SHRINK / boldness)
     inside = jnp.clip(fraction, jnp.where(near.step > 0, margin, FIRST_MARGIN), 1 - margin)
-    inside = jnp.where((fraction > 0) & (fraction < 1) & _is_finite(far), inside, blind)
+    inside = jnp.where((fraction > 0) & (fraction < 1) & is_finite(far), inside, blind)
 
     beyond = jnp.clip(fraction, 1 + margin * boldness, MODEL_GROWTH * boldness)
     beyond = jnp.where((fraction > 1) & (fraction < jnp.inf), beyond, BLIND_GROWTH * boldness)
@@ -265,7 +276,7 @@ def _next_step(search: Search, noise: Array) -> tuple[Array, Array]:
 
 def _diagnose(search: Search, line: Line) -> Array:
     """Why the search failed, supposing that it did."""
-    is_endless = ~_is_bracketed(search) | ~_is_finite(search.other)
+    is_endless = ~_is_bracketed(search) | ~is_finite(search.other)
     is_endless &= search.best_step > ENDLESS_GROWTH * line.first_step
-    cause = jnp.where(_is_finite(search.other), _code(Verdict.FAILED), _code(Verdict.NOT_FINITE))
+    cause = jnp.where(is_finite(search.other), _code(Verdict.FAILED), _code(Verdict.NOT_FINITE))
     return jnp.where(is_endless | (search.other.value == -jnp.inf), _code(Verdict.UNBOUNDED), cause)

@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     NONFINITE_START = 6
     NONFINITE = 7
     STOPPED = 8
+    INVALID_BOUNDS = 9
 
 
 _GAP = "|g| = {norm:.3g} is above the tolerance {tol:.3g}"
@@ -54,4 +55,18 @@ MESSAGES = {
         "Stopped by the callback or an interrupt after {nit} iterations: " + _GAP + ". "
         "Start again from result.x to go on."
     ),
+    Status.INVALID_BOUNDS: (
+        "The bounds hold no point: somewhere lower > upper, or one of them is NaN. Nothing was "
+        "evaluated. Call it outside jit for an error that names the leaf."
+    ),
 }
+
+_HELD = "Converged: the part of the gradient that no bound holds is within the tolerance {tol:.3g}."
+
+
+def template(status: Status, norm: float, tol: float) -> str:
+    """The message for a solve that ended with a gradient of this whole `norm`."""
+    # Only a bound lets a success keep a gradient beyond the tolerance.
+    if status == Status.SUCCESS and not norm <= 1.01 * tol:
+        return _HELD
+    return MESSAGES[status]

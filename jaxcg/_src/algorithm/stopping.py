@@ -71,6 +71,10 @@ def threshold(limits: Limits, convergence: Convergence) -> Array:
     return jnp.fmax(limits.tol, limits.rtol * convergence.start_norm)
 
 
+def is_solved(limits: Limits, convergence: Convergence, norm: Array) -> Array:
+    return norm <= threshold(limits, convergence)
+
+
 def start(value: Array, norm: Array) -> Convergence:
     count = jnp.zeros_like(value, jnp.int32)
     return Convergence(value, norm, norm, value, norm, count, count)

@@ -1,6 +1,7 @@
 """`Iteration`: what stays fixed during a solve, and how its state begins and ends."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -8,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._src.algorithm import direction, first_trial, line_search, stopping
+from jaxcg._src.algorithm.box import Box
 from jaxcg._src.algorithm.line_search import Line
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.algorithm.status import Status
 from jaxcg._src.algorithm.stopping import Limits
 from jaxcg._src.core.objective import Objective
 from jaxcg._src.core.result import Result
-from jaxcg._src.core.state import State, has_overflowed
+from jaxcg._src.core.state import State, Task, has_overflowed
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
@@ -22,19 +24,22 @@ from jaxcg._src.support.vectors import Vector
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Iteration:
-    """An objective, a method and limits: everything that stays fixed during a solve."""
+    """An objective, limits, a method and bounds: everything that stays fixed during a solve."""
 
     objective: Objective
     limits: Limits
     method: Method = dataclasses.field(metadata={"static": True})
+    box: Box | None = None
 
     @classmethod
-    def create(cls, objective: Objective, method: Method, packed_limits: Array) -> "Iteration":
+    def create(
+        cls, objective: Objective, method: Method, packed_limits: Array, box: Box | None = None
+    ) -> "Iteration":
         numbers = objective.types[:2]
         limits = stopping.unpack_limits(
             packed_limits, vectors.epsilon(numbers), vectors.scalar_dtype(numbers)
         )
-        return cls(objective, limits, method)
+        return cls(objective, limits, method, box)
 
     @property
     def epsilon(self) -> float:
@@ -48,7 +53,14 @@ class Iteration:
         axes = types.value.manual_axis_type.varying
         fun, aux = jax.tree.map(vectors.zeros_of, (types.value, types.aux))
         zero, count = fun.astype(self.limits.tol.dtype), jnp.int32(0)
-        grad = vectors.zeros_like(x)
+        grad, status = vectors.zeros_like(x), jnp.int32(Status.RUNNING.value)
+        heading = direction.blank(self.method, grad, zero)
+        if self.box is not None:
+            is_empty = self.box.is_empty(zero)
+            status = jnp.where(is_empty, Status.INVALID_BOUNDS.value, status)
+            fun = jnp.where(is_empty, jnp.inf, fun)
+            x = jax.tree.map(functools.partial(jnp.where, is_empty), x, self.box.clip(x))
+            heading = heading._replace(vector=self.box.inward(x))
         # Not finite exactly when x is not, even where its square overflows.
         poison = jnp.where(vectors.all_finite(x, zero), zero, jnp.nan)
         state = State(
@@ -59,13 +71,15 @@ class Iteration:
             aux=None,
             nit=count,
             nfev=count,
-            status=jnp.int32(Status.RUNNING.value),
+            status=status,
             step=zero,
             start_size=jnp.sqrt(vectors.dot(x, x, zero)),
-            direction=direction.blank(self.method, grad, zero),
+            direction=heading,
             line=Line(zero, zero, zero, zero, zero),
             search=line_search.begin(zero, zero, zero, zero),
             convergence=stopping.start(poison, zero),
+            task=jnp.int32(Task.START.value),
+            margin=None if self.box is None else zero,
         )
         return vectors.on_mesh_of(x, vectors.vary(state, axes)._replace(aux=aux))
 
@@ -79,7 +93,13 @@ class Iteration:
             noise = jnp.zeros_like(noise)
         line = Line(value, slope, step, noise, ceiling)
         search = line_search.begin(value, slope, step, first_trial.probe(options, state.direction))
-        return state._replace(line=line, search=vectors.vary(search, vectors.varying_axes(step)))
+        margin = None if self.box is None else jnp.zeros_like(step)
+        search, task = vectors.vary((search, state.task), vectors.varying_axes(step))
+        return state._replace(line=line, search=search, task=task, margin=margin)
+
+    def free_gradient(self, state: State) -> Vector:
+        """The part of the gradient that no bound holds."""
+        return state.grad if self.box is None else self.box.free(state.variables, state.grad)
 
     def resume(self, state: State) -> State:
         """Judge a state afresh by these limits, so that a solve can go on past earlier ones."""
@@ -92,13 +112,14 @@ class Iteration:
             self.method.line_search.width,
             obstacle=jnp.where(was_limited, Status.RUNNING.value, state.status),
         )
-        return state._replace(status=status)
+        is_refused = state.status == Status.INVALID_BOUNDS.value
+        return state._replace(status=jnp.where(is_refused, state.status, status))
 
     def finish(self, state: State) -> State:
         """Rule out the successes that only overflow or underflow made."""
         like, goal = state.step, stopping.threshold(self.limits, state.convergence)
         is_steep = vectors.any_leaf(
-            lambda g: jnp.abs(g).astype(like.dtype) > 2 * goal, state.grad, like
+            lambda g: jnp.abs(g).astype(like.dtype) > 2 * goal, self.free_gradient(state), like
         )
         is_false = (state.status == Status.SUCCESS.value) & is_steep
         status = jnp.where(is_false, Status.PRECISION_LIMIT.value, state.status)

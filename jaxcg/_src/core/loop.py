@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcg._src.backend.control_flow import ControlFlow, on_any_device
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.result import Result
-from jaxcg._src.core.state import State, is_running
+from jaxcg._src.core.state import State, Task, is_running
 from jaxcg._src.core.trip import trip
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
@@ -38,6 +38,15 @@ def run_with_notes(
     """`run`, with a call of `note` after every trip."""
     program = functools.partial(repeat, note=note)
     return _on_any_device(program, vectors.on_mesh_of(state.variables, iteration), state, notes)
+
+
+def start(iteration: Iteration, blank: State) -> State:
+    """Evaluate the start."""
+
+    def is_starting(state: State) -> Array:
+        return is_running(state) & (state.task == Task.START.value)
+
+    return lax.while_loop(is_starting, functools.partial(trip, iteration), blank)
 
 
 def step(iteration: Iteration, state: State) -> State:

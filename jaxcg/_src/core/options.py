@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxcg._src.algorithm.box import Box
 from jaxcg._src.algorithm.method import Method, as_method
 from jaxcg._src.algorithm.stopping import pack_limits
-from jaxcg._src.core import variables
+from jaxcg._src.core import bounds, variables
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Problem
 from jaxcg._src.support.vectors import Vector
@@ -19,6 +20,7 @@ class Options(NamedTuple):
     problem: Problem
     method: Method | str | None
     limits: Array
+    box: Box | None = None
 
     @classmethod
     def of(
@@ -35,11 +37,17 @@ class Options(NamedTuple):
                 raise ValueError(f"maxfev must be at least the width, {width}, got {maxfev}.")
         return cls(problem, method, limits)
 
+    def within(self, x: Vector, lower: Any, upper: Any) -> "Options":
+        """With these bounds on the variables `x`."""
+        if lower is None and upper is None:
+            return self
+        return self._replace(box=bounds.read(x, lower, upper))
+
     def prepare(self, x: Vector, fixed: Any, args: tuple[Any, ...]) -> tuple[Iteration, Vector]:
         """Trace the objective. Returns the iteration, and `x` in the form that it takes."""
         method = as_method(self.method)
         objective, x = self.problem.trace(variables.as_arrays(x), fixed, args)
-        return Iteration.create(objective, method, self.limits), x
+        return Iteration.create(objective, method, self.limits, self.box), x
 
 
 @functools.lru_cache(maxsize=64)

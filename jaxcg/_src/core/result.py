@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._src.algorithm.status import MESSAGES, Status
+from jaxcg._src.algorithm.status import Status, template
 
 
 class Result(NamedTuple):
@@ -72,8 +72,9 @@ class Result(NamedTuple):
         remedy = "loosen tol, set rtol or rescale the problem"
         if coarsest.bits < 64:
             remedy = "loosen tol, set rtol, or use float64 (jax_enable_x64 and a float64 x0)"
-        return MESSAGES[Status(status)].format(
-            norm=np.hypot.reduce(sizes),
+        norm = np.hypot.reduce(sizes)
+        return template(Status(status), norm, float(tol)).format(
+            norm=norm,
             fun=float(fun),
             tol=float(tol),
             nit=nit,

@@ -1,7 +1,9 @@
 """`State`: all that changes during a solve."""
 
+import enum
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxcg._src.algorithm.direction import Direction
@@ -12,6 +14,13 @@ from jaxcg._src.core import stored_state
 from jaxcg._src.core.variables import Constant, merge
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
+
+
+class Task(enum.IntEnum):
+    """What the next evaluation is for."""
+
+    START = 0
+    SEARCH = 1
 
 
 class State(NamedTuple):
@@ -33,6 +42,9 @@ class State(NamedTuple):
     line: Line
     search: Search
     convergence: Convergence
+    task: Array
+    margin: Any
+    """Under bounds, the share of its distance from them that a trial must keep. Else None."""
 
     @property
     def x(self) -> Any:
@@ -48,7 +60,11 @@ class State(NamedTuple):
     @classmethod
     def _load(cls, fields: dict[str, Any]) -> "State":
         """Pickles call this by name."""
-        return cls(**stored_state.rebuild(fields))
+        added: dict[str, Any] = {
+            "task": np.full_like(fields["nit"], Task.SEARCH.value),
+            "margin": None,
+        }
+        return cls(**added | stored_state.rebuild(fields))
 
     @classmethod
     def _constant(cls, value: Any) -> Constant:

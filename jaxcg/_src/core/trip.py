@@ -4,23 +4,17 @@ The first trip evaluates the start, as a step of length zero, so a solve has a s
 the objective.
 """
 
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxcg._src.algorithm import direction, first_trial, line_search, stopping
-from jaxcg._src.algorithm.direction import Gradients
-from jaxcg._src.algorithm.interpolation import Trial
-from jaxcg._src.algorithm.line_search import Outcome, Verdict
+from jaxcg._src.algorithm.line_search import Verdict
 from jaxcg._src.backend import barriers
 from jaxcg._src.backend.control_flow import BRANCHING, ControlFlow
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Evaluation
-from jaxcg._src.core.state import State, is_running
+from jaxcg._src.core.state import State, Task, is_running
+from jaxcg._src.core.trials import Candidate, evaluate, judge
 from jaxcg._src.support import vectors
-from jaxcg._src.support.vectors import Vector
 
 
 def trip(iteration: Iteration, state: State, flow: ControlFlow = BRANCHING) -> State:
@@ -36,149 +30,86 @@ def trip(iteration: Iteration, state: State, flow: ControlFlow = BRANCHING) -> S
     return flow.unless_finished(is_running(state), new, state)
 
 
-class Point(NamedTuple):
-    """A trial point with its evaluation. In a wide search, a stack of them."""
-
-    step: Array
-    x: Vector
-    evaluation: Evaluation
-
-
-class Sample(NamedTuple):
-    """A point with the inner products of its gradient."""
-
-    point: Point
-    norm_squared: Array
-    """g.g"""
-    overlap: Array
-    """g.g0. Taken here, it shares an all-reduce and lets `commit` overwrite g0 in place."""
-
-
-class Candidate(NamedTuple):
-    """The trial that a round of the search chose."""
-
-    outcome: Outcome
-    sample: Sample
-    ends_search: Array
-
-
-def evaluate(iteration: Iteration, state: State) -> Point:
-    """Call the objective at the next round of trial steps."""
-
-    def at(step: Array) -> Point:
-        x = vectors.move(state.variables, step, state.direction.vector)
-        x = barriers.compute_once(x)
-        return Point(step, x, iteration.objective(x))
-
-    width = iteration.method.line_search.width
-    if width == 1:
-        return at(state.search.step)
-    return jax.vmap(at)(line_search.trial_steps(state.search, width))
-
-
-def judge(iteration: Iteration, state: State, points: Point) -> tuple[State, Candidate]:
-    """Tell the search what `evaluate` found."""
-    options, like, heading = iteration.method.line_search, state.step, state.direction.vector
-    goal = stopping.threshold(iteration.limits, state.convergence)
-
-    def measure(point: Point) -> tuple[Trial, Sample]:
-        value, grad, _ = point.evaluation
-        slope, norm_squared, overlap = (
-            vectors.dot(grad, other, like) for other in (heading, grad, state.grad)
-        )
-        # A gradient whose square overflows is of no use either.
-        slope = jnp.where(jnp.isfinite(norm_squared), slope, jnp.nan)
-        trial = Trial(point.step, value.astype(like.dtype), slope)
-        return trial, Sample(point, norm_squared, overlap)
-
-    if options.width == 1:
-        trial, sample = measure(points)
-        trials, squares = [trial], [sample.norm_squared]
-    else:
-        stacked, sample = jax.vmap(measure)(points)
-        trials, squares = list(map(Trial, *stacked)), list(sample.norm_squared)
-
-    nfev = state.nfev + options.width
-    solved = [jnp.sqrt(square) <= goal for square in squares]
-    rounds_left = (iteration.limits.maxfev - nfev) // options.width
-    search, outcome = line_search.advance(
-        options, state.line, state.search, trials, solved, rounds_left
-    )
-    if options.width > 1:
-        sample = jax.tree.map(lambda stack: stack[outcome.choice], sample)
-    is_start = state.nfev == 0
-    outcome = outcome._replace(
-        verdict=jnp.where(is_start, Verdict.FOUND.value, outcome.verdict),
-        moves=is_start | outcome.moves,
-    )
-    ends_search = outcome.verdict != Verdict.OPEN.value
-    search, outcome, ends_search = barriers.compute_once((search, outcome, ends_search))
-    return state._replace(nfev=nfev, search=search), Candidate(outcome, sample, ends_search)
-
-
 def propose(iteration: Iteration, state: State) -> State:
     """Go on with a search."""
     search = line_search.propose(iteration.method.line_search, state.line, state.search)
     return state._replace(search=search)
 
 
-def commit(iteration: Iteration, state: State, candidate: Candidate) -> State:
-    """End a search: take its step, if any, test for the end and choose the next direction."""
-    options, (verdict, moves, _, taken) = iteration.method.line_search, candidate.outcome
-    is_start = state.nfev == options.width
-    steps = moves & ~is_start
-    sample = candidate.sample
-    x = vectors.select(steps, sample.point.x, state.variables)
-    here = Evaluation(state.fun, state.grad, state.aux)
-    fun, grad, aux = vectors.select(moves, sample.point.evaluation, here)
-    norm_squared = jnp.where(moves, sample.norm_squared, state.convergence.norm**2)
-    value, norm = fun.astype(norm_squared.dtype), jnp.sqrt(norm_squared)
-    nit = state.nit + steps.astype(jnp.int32)
+def commit(iteration: Iteration, old: State, candidate: Candidate) -> State:
+    """End a search: take its step, if any, test for the end, and set out in a new direction."""
+    new = _move(iteration, old, candidate)
+    new = _review(iteration, old, new, candidate)
+    return _set_out(iteration, old, new, candidate)
 
+
+def _move(iteration: Iteration, old: State, candidate: Candidate) -> State:
+    point, moves = candidate.sample.point, candidate.outcome.moves
+    steps = moves & (old.task != Task.START.value)
+    fun, grad, aux = vectors.select(moves, point.evaluation, Evaluation(old.fun, old.grad, old.aux))
+    return old._replace(
+        variables=vectors.select(steps if iteration.box is None else moves, point.x, old.variables),
+        fun=fun,
+        grad=grad,
+        aux=aux,
+        nit=old.nit + steps.astype(jnp.int32),
+        step=jnp.where(steps, point.step, old.step),
+    )
+
+
+def _review(iteration: Iteration, old: State, new: State, candidate: Candidate) -> State:
+    options, (verdict, moves, _, _) = iteration.method.line_search, candidate.outcome
+    value = new.fun.astype(new.step.dtype)
+    norm = jnp.where(moves, jnp.sqrt(candidate.sample.norm_squared), old.convergence.norm)
     convergence = vectors.select(
-        is_start,
-        stopping.start(value + state.convergence.start_value, norm),
-        stopping.record(state.convergence, value, norm, state.nfev, verdict, iteration.epsilon),
+        old.task == Task.START.value,
+        stopping.start(value + old.convergence.start_value, norm),
+        stopping.record(old.convergence, value, norm, new.nfev, verdict, iteration.epsilon),
     )
     obstacle = stopping.obstacle(
         convergence,
-        state.nfev,
+        new.nfev,
         verdict,
         iteration.epsilon,
         retry=iteration.method.restart,
         impatient=options.approximate,
     )
-    status = stopping.judge(iteration.limits, convergence, nit, state.nfev, options.width, obstacle)
-
-    forget = ~steps | (verdict != Verdict.FOUND.value)
-    is_parabola = first_trial.is_parabola(state.line, taken, state.direction.memory is not None)
-    gradients = Gradients(grad, state.grad, norm_squared, sample.overlap)
-    turned = direction.turn(
-        iteration.method, state.direction, gradients, taken, is_parabola, forget
+    status = stopping.judge(
+        iteration.limits, convergence, new.nit, new.nfev, options.width, obstacle
     )
+    return new._replace(convergence=convergence, status=status, task=jnp.int32(Task.SEARCH.value))
+
+
+def _set_out(iteration: Iteration, old: State, new: State, candidate: Candidate) -> State:
+    method, box, sample = iteration.method, iteration.box, candidate.sample
+    verdict, moves, _, taken = candidate.outcome
+    value, norm = new.fun.astype(new.step.dtype), new.convergence.norm
+    forget = (new.nit == old.nit) | (verdict != Verdict.FOUND.value)
+    is_parabola = first_trial.is_parabola(old.line, taken, old.direction.memory is not None)
+    if box is None:
+        norm_squared = jnp.where(moves, sample.norm_squared, norm**2)
+        gradients = direction.Gradients(new.grad, old.grad, norm_squared, sample.overlap)
+        turned = direction.turn(method, old.direction, gradients, taken, is_parabola, forget)
+    else:
+        is_clipped = box.shrunk(old.variables, old.margin).is_blocked(
+            sample.point.x, old.direction.vector
+        )
+        ends = (old.variables, old.grad), (new.variables, new.grad)
+        turned = direction.turn_in_box(
+            method, old.direction, box, is_clipped, *ends, taken, is_parabola, forget
+        )
     if turned.memory is not None:
         found = sample.point.evaluation.grad
-        grad = barriers.select_after(turned.vector, moves, found, state.grad, norm)
-    new = state._replace(
-        variables=x,
-        fun=fun,
-        grad=grad,
-        aux=aux,
-        nit=nit,
-        status=status,
-        step=jnp.where(steps, taken.step, state.step),
-        direction=turned,
-        convergence=convergence,
-    )
+        new = new._replace(grad=barriers.select_after(turned.vector, moves, found, old.grad, norm))
     step = first_trial.first_step(
-        options,
+        method.line_search,
         turned,
-        state.direction.slope,
+        old.direction.slope,
         new.step,
         value=value,
         norm=norm,
-        start_size=state.start_size,
+        start_size=old.start_size,
         is_fresh=forget,
     )
-    noise = first_trial.noise(iteration.epsilon, value, convergence, state.line, state.search)
-    return iteration.begin_search(new, step, noise)
+    noise = first_trial.noise(iteration.epsilon, value, new.convergence, old.line, old.search)
+    return iteration.begin_search(new._replace(direction=turned), step, noise)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcg._src.core import loop
 from jaxcg._src.core.iteration import Iteration
-from jaxcg._src.core.state import State
+from jaxcg._src.core.state import State, Task
 from jaxcg._src.support import vectors
 
 
@@ -59,7 +59,7 @@ def run(iteration: Iteration, state: State, rows: History | None) -> tuple[State
 
 def _note(rows: History, old: State, new: State) -> History:
     length = len(rows.fun)
-    index = jnp.where((new.nit > old.nit) | (old.nfev == 0), new.nit, length)
+    index = jnp.where((new.nit > old.nit) | (old.task == Task.START.value), new.nit, length)
 
     def write(column: Array, value: Array) -> Array:
         kept = lax.dynamic_index_in_dim(column, index, keepdims=False)

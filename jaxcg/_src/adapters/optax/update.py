@@ -13,7 +13,7 @@ from jaxcg._src.algorithm.status import Status
 from jaxcg._src.core import loop
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Objective
-from jaxcg._src.core.state import State
+from jaxcg._src.core.state import State, Task
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
@@ -144,6 +144,7 @@ def _rebuild(
         fun=fun,
         grad=grad,
         nfev=nfev,
+        task=jnp.full_like(nfev, Task.SEARCH.value),
         status=jnp.where(is_finite, status, Status.NONFINITE_START.value),
         start_size=size,
         direction=heading,

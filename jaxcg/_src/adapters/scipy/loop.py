@@ -14,7 +14,8 @@ from jaxcg._src.algorithm.stopping import UNLIMITED
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Objective, Problem
 from jaxcg._src.core.state import State, has_overflowed, is_running
-from jaxcg._src.core.trip import evaluate, trip
+from jaxcg._src.core.trials import evaluate
+from jaxcg._src.core.trip import trip
 from jaxcg._src.core.variables import Constant
 from jaxcg._src.support.compile_cache import call_compiled
 
