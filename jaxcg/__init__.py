@@ -13,8 +13,8 @@ from jaxcg._src.batch.multistart import Minimum, Multistart, multistart, sobol_s
 from jaxcg._src.core.result import Result
 from jaxcg._src.core.state import State
 from jaxcg._src.minimize import minimize
+from jaxcg._src.monitoring.callbacks import Iterate
 from jaxcg._src.monitoring.history import History
-from jaxcg._src.monitoring.watched_solve import Iterate
 from jaxcg._src.solver import Solver
 
 __all__ = [

@@ -9,9 +9,9 @@ from jaxcg._src.core.objective import Jac, Problem
 from jaxcg._src.core.options import Options
 from jaxcg._src.core.result import Result
 from jaxcg._src.derivatives import implicit
-from jaxcg._src.monitoring import host_loop, watched_solve
-from jaxcg._src.monitoring.host_loop import Paused
-from jaxcg._src.monitoring.watched_solve import Callback
+from jaxcg._src.monitoring import compiled_loop, watched_solve
+from jaxcg._src.monitoring.callbacks import Callback, as_plain_function
+from jaxcg._src.monitoring.checks import check_watch_options
 from jaxcg._src.support.compile_cache import call_compiled, is_eager
 from jaxcg._src.support.vectors import Vector
 
@@ -61,7 +61,7 @@ def minimize(
         callback: A Python function, called after each accepted step with an object that has `x`,
             `fun`, `jac`, `aux`, `nit` and `nfev`. To stop, return True or raise `StopIteration`.
         history: How many iterates to record in `result.history`, counting the start.
-        progress: Show a tqdm bar. Outside `jit`, Ctrl-C then returns the best point so far.
+        progress: Show a tqdm bar. Outside `jit`, Ctrl-C then warns and returns the point reached.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
@@ -75,14 +75,14 @@ def minimize(
     if callback is None and progress is False and type(history) is int and history == 0:
         result = call_compiled(_solve, *operands)
     else:
-        watched_solve.check(history, callback, progress)
+        check_watch_options(history, callback, progress)
         history, progress = int(history), bool(progress)
         if (callback is not None or progress) and is_eager():
-            paused = call_compiled(_pause, *operands, history)
-            result = host_loop.drive(paused, callback, progress, fixed)
+            start = call_compiled(_begin, *operands, history)
+            result = watched_solve.solve(start, callback, progress, fixed)
         else:
             result = call_compiled(
-                _solve_watched, *operands, history, watched_solve.opaque(callback), progress
+                _solve_watched, *operands, history, as_plain_function(callback), progress
             )
     return result if fixed is None else result._replace(x=variables.merge(result.x, fixed))
 
@@ -103,11 +103,13 @@ def _solve_watched(
     progress: bool,
 ) -> Result:
     iteration, x = options.prepare(x, fixed, args)
-    result = watched_solve.solve(
+    result = compiled_loop.solve(
         iteration, x, history=history, callback=callback, progress=progress, fixed=fixed
     )
     return implicit.attach(iteration.objective, result, x)
 
 
-def _pause(options: Options, x: Vector, fixed: Any, args: tuple[Any, ...], history: int) -> Paused:
-    return host_loop.pause(*options.prepare(x, fixed, args), history)
+def _begin(
+    options: Options, x: Vector, fixed: Any, args: tuple[Any, ...], history: int
+) -> watched_solve.Start:
+    return watched_solve.begin(*options.prepare(x, fixed, args), history)

@@ -119,5 +119,5 @@ def printing(x):
     ],
 )
 def test_choice_of_schedule(fun, unknowns, count, in_lanes):
-    profile = schedules.Profile.of(trace(fun, jnp.ones((2, unknowns))))
-    assert (profile.cpu_width(count) > 1) == in_lanes
+    workload = schedules.Workload.of(trace(fun, jnp.ones((2, unknowns))))
+    assert (workload.cpu_width(count) > 1) == in_lanes

@@ -9,8 +9,8 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from jaxcg._src.batch import threads, watched_batch
-from jaxcg._src.monitoring import progress_bars
+from jaxcg._src.batch import threads
+from jaxcg._src.monitoring import progress_bars, stretches
 
 
 def labelled(x, label):
@@ -59,15 +59,16 @@ def test_interrupt_keeps_what_was_found(monkeypatch):
 
     bar = Bar()
     monkeypatch.setattr(progress_bars, "progress_bar", lambda total, unit: bar)
-    monkeypatch.setattr(threads, "count_cores", lambda profile: 2)
-    for module in (threads, watched_batch):
+    monkeypatch.setattr(threads, "count_cores", lambda workload: 2)
+    for module in (threads, stretches):
         monkeypatch.setattr(module, "SECONDS_PER_STRETCH", 0.002)
     weights = np.tile(np.logspace(0, 12, 20), (64, 1))
     weights[0] = 1
     steepest = jaxcg.Method(beta=lambda products: 0.0, memory=0)
-    results = jaxcg.minimize_batch(
-        fun, np.zeros((1, 20)), weights, in_axes=0, method=steepest, maxiter=None, progress=True
-    )
+    options = {"in_axes": 0, "method": steepest, "maxiter": None, "progress": True}
+    with pytest.warns(RuntimeWarning, match="63 of 64 problems unfinished") as caught:
+        results = jaxcg.minimize_batch(fun, np.zeros((1, 20)), weights, **options)
+    assert [warning.filename for warning in caught] == [__file__]
 
     assert results.status.tolist() == [Status.SUCCESS] + 63 * [Status.STOPPED]
     assert bar.n == 1 and bar.is_closed

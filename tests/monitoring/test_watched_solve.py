@@ -3,6 +3,7 @@
 import re
 import signal
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxcg._src.algorithm.stopping import pack_limits
 from jaxcg._src.core import loop
 from jaxcg._src.core.objective import Problem
 from jaxcg._src.core.options import Options
-from jaxcg._src.monitoring import progress_bars
+from jaxcg._src.monitoring import compiled_loop, progress_bars, stretches, watched_solve
 
 START = np.array([-1.2, 1.0])
 SCALE = np.array([0.01, 1.0])
@@ -179,26 +180,41 @@ def test_progress_leaves_the_iterates_alone(limits, capsys):
     assert f"{result.nit}/{result.nit}" in capsys.readouterr().err
 
 
-def test_ctrl_c_returns_the_point_reached(monkeypatch):
-    show = progress_bars.Meter.show
+def test_ctrl_c_returns_the_point_reached_and_warns_each_time(monkeypatch):
+    show = progress_bars.SolveBar.show
 
-    def interrupt(meter, reading):
-        if reading.nit > 1:
+    def interrupt(bar, summary, ended):
+        if summary.nit > 1:
             signal.raise_signal(signal.SIGINT)
-        return show(meter, reading)
+        show(bar, summary, ended)
 
-    monkeypatch.setattr(progress_bars.Meter, "show", interrupt)
-    result = solve(progress=True)
-    assert_same(result, solve(maxiter=2)._replace(status=Status.STOPPED))
+    monkeypatch.setattr(progress_bars.SolveBar, "show", interrupt)
+    monkeypatch.setattr(stretches, "LARGEST_GROWTH", 1)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        results = [solve(progress=True) for _ in range(2)]
+    assert [(w.category, w.filename) for w in caught] == 2 * [(RuntimeWarning, __file__)]
+    assert "interrupted after 2 iterations" in str(caught[0].message)
+    for result in results:
+        assert_same(result, solve(maxiter=2)._replace(status=Status.STOPPED))
+
+
+def test_ctrl_c_before_any_point_is_raised(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(watched_solve, "_stretch", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        solve(progress=True)
 
 
 def test_stretches_settle_at_a_tenth_of_a_second(monkeypatch):
-    meter, nit, counts = progress_bars.Meter(), 1, []
-    monkeypatch.setattr(progress_bars, "perf_counter", lambda: nit / 1000)
+    bar, nit, counts = compiled_loop._TimedBar(), 1, []
+    monkeypatch.setattr(compiled_loop, "perf_counter", lambda: nit / 1000)
     for _ in range(7):
-        counts.append(meter.show(progress_bars.Reading(True, nit, 10_000, 0.0, 0.0)))
+        counts.append(bar.show(stretches.Summary(True, nit, 10_000, 0.0, 0.0)))
         nit += counts[-1]
-    meter.close()
+    bar.show(stretches.Summary(False, nit, 10_000, 0.0, 0.0))
     assert_allclose(counts, [1, 4, 16, 64, 100, 100, 100], rtol=0.02)
 
 

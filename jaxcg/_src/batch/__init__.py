@@ -1,4 +1,7 @@
-"""Many problems in one call, over CPU cores, vmapped lanes or a mesh of devices.
+"""Many problems in one call, on CPU cores, an accelerator or a mesh of devices.
 
-Start at `minimize.py`; `schedules.py` chooses how the problems share a device.
+A member is one problem of the batch. A chunk is a run of members that one thread solves. Lanes are
+a `vmap` of fixed width, in which a finished member gives its place to the next.
+
+Start at `minimize.py`; `schedules.py` chooses how the members share a device.
 """

@@ -13,14 +13,14 @@ def leaf_axes(in_axes: Any, args: tuple[Any, ...]) -> Axes:
     """Spread `in_axes`, a prefix of `args`, over the leaves of `args`."""
     axes: list[int | None] = []
 
-    def spread(axis: Any, subtree: Any) -> None:
+    def repeat_for_leaves(axis: Any, subtree: Any) -> None:
         if isinstance(axis, bool) or not isinstance(axis, int | np.integer | None):
             raise TypeError(f"in_axes must hold only integers and None, got {axis!r}.")
         axes.extend([None if axis is None else int(axis)] * len(jax.tree.leaves(subtree)))
 
     prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
     try:
-        jax.tree.map(spread, prefix, args, is_leaf=lambda node: node is None)
+        jax.tree.map(repeat_for_leaves, prefix, args, is_leaf=lambda node: node is None)
     except ValueError:
         raise ValueError(
             f"in_axes must be an integer, None, or have one entry for each of the {len(args)} args "

@@ -12,21 +12,21 @@ from jax.sharding import Mesh
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.batch import problems, schedules, sharding, threads, watched_batch
 from jaxcg._src.batch.in_axes import Axes, count_members, leaf_axes
-from jaxcg._src.batch.problems import Batch, Inputs, Member
+from jaxcg._src.batch.problems import Batch, Member, StackedInputs
 from jaxcg._src.core import variables
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Jac, Problem
 from jaxcg._src.core.options import Options
 from jaxcg._src.core.result import Result
 from jaxcg._src.derivatives import implicit
-from jaxcg._src.monitoring import watched_solve
-from jaxcg._src.monitoring.progress_bars import Tally
-from jaxcg._src.monitoring.watched_solve import Callback
+from jaxcg._src.monitoring.callbacks import Callback, as_plain_function
+from jaxcg._src.monitoring.checks import check_watch_options
+from jaxcg._src.monitoring.progress_bars import BatchBar
 from jaxcg._src.support.compile_cache import call_compiled, is_eager
 from jaxcg._src.support.vectors import Vector
 
 # How many times a bar moves during a compiled batch.
-TICKS = 32
+BAR_UPDATES = 32
 
 
 def minimize_batch(
@@ -60,7 +60,7 @@ def minimize_batch(
         mesh: Divide the members over these devices.
         callback: Sees the members in turn, and stops only the member that it was shown.
         progress: Show a tqdm bar over the members. Outside `jit` and without `mesh`, Ctrl-C then
-            returns the results so far, with `Status.STOPPED` for the unfinished members.
+            warns, and returns the results so far, with `Status.STOPPED` for unfinished members.
 
     Returns:
         A `Result` whose arrays have a leading axis over the members.
@@ -73,7 +73,7 @@ def minimize_batch(
         [[1.0, 1.0], [2.0, 2.0], [3.0, 3.0]]
     """
     options = Options.of(Problem(fun, jac, has_aux), method, tol, rtol, maxiter, maxfev)
-    watched_solve.check(history, callback, progress)
+    check_watch_options(history, callback, progress)
     sharding.check(mesh)
     if type(args) is not tuple:
         is_wrapped = type(in_axes) is tuple and len(in_axes) == 1
@@ -82,7 +82,9 @@ def minimize_batch(
         raise ValueError("The batch is empty: x0s needs at least one start.")
     x, fixed = variables.split(x0s)
     axes = leaf_axes(in_axes, args)
-    call = _Call(options, x, fixed, args, axes, count_members(x, fixed, args, axes), int(history))
+    call = _Arguments(
+        options, x, fixed, args, axes, count_members(x, fixed, args, axes), int(history)
+    )
 
     implied = sharding.mesh_of(call)
     if progress and mesh is None and implied is not None:
@@ -90,20 +92,20 @@ def minimize_batch(
     is_watched = callback is not None or progress
     is_local = mesh is None and is_eager() and implied is None
     if is_local and (is_watched or _runs_on_cpu(call)):
-        plan, batch = call_compiled(_plan, call)
+        programs, batch = call_compiled(_trace_for_host, call)
         if is_watched:
-            result = watched_batch.drive(plan, batch, callback, bool(progress))
+            result = watched_batch.solve(programs, batch, callback, bool(progress))
         else:
-            result = threads.solve(plan, batch)
+            result = threads.solve(programs, batch)
     else:
-        result = call_compiled(_solve, call, mesh, watched_solve.opaque(callback), bool(progress))
+        result = call_compiled(_solve, call, mesh, as_plain_function(callback), bool(progress))
     if fixed is None:
         return result
     fixed = jax.tree.map(lambda leaf: problems.repeat_shared(leaf, call.size), fixed)
     return result._replace(x=variables.merge(result.x, fixed))
 
 
-class _Call(NamedTuple):
+class _Arguments(NamedTuple):
     options: Options
     x: Vector
     fixed: Any
@@ -112,26 +114,26 @@ class _Call(NamedTuple):
     size: int
     history: int
 
-    def inputs(self) -> Inputs:
+    def inputs(self) -> StackedInputs:
         return problems.stack_inputs(self.x, self.fixed, self.args, self.axes, self.size)
 
 
-def _runs_on_cpu(call: _Call) -> bool:
+def _runs_on_cpu(call: _Arguments) -> bool:
     arrays = [leaf for leaf in jax.tree.leaves(call) if isinstance(leaf, jax.Array)]
     placed = [array for array in arrays if array.committed]
     return threads.is_on_cpu(placed or jax.device_put(0))
 
 
-def _plan(call: _Call) -> tuple[threads.Plan, Batch]:
+def _trace_for_host(call: _Arguments) -> tuple[threads.ChunkPrograms, Batch]:
     batch = Batch.trace(call.options, call.inputs(), call.args)
-    return threads.Plan(schedules.Profile.of(batch), call.history), batch
+    return threads.ChunkPrograms(schedules.Workload.of(batch), call.history), batch
 
 
-def _solve(call: _Call, mesh: Any, callback: Callback | None, progress: bool) -> Result:
+def _solve(call: _Arguments, mesh: Any, callback: Callback | None, progress: bool) -> Result:
     inputs, implied = call.inputs(), sharding.mesh_of(call)
     if mesh is None and sharding.divides_members(inputs):
         mesh = implied
-    tally = Tally(call.size)
+    bar = BatchBar(call.size)
     solve_one = functools.partial(schedules.solve_member, history=call.history, callback=callback)
 
     def schedule(batch: Batch) -> Result:
@@ -140,29 +142,29 @@ def _solve(call: _Call, mesh: Any, callback: Callback | None, progress: bool) ->
             return batch.vmap(solve_one)
         return schedules.solve(batch, call.history, callback)
 
-    def solve(inputs: Inputs, args: tuple[Any, ...]) -> Result:
+    def solve(inputs: StackedInputs, args: tuple[Any, ...]) -> Result:
         batch = Batch.trace(call.options, inputs, args)
-        results = _with_ticks(schedule, batch, tally) if progress else schedule(batch)
+        results = _with_bar(schedule, batch, bar) if progress else schedule(batch)
         return batch.vmap(_attach, results)
 
     if mesh is None:
         return solve(inputs, call.args)
-    return sharding.over(mesh, solve, inputs, call.args)
+    return sharding.solve_on_mesh(mesh, solve, inputs, call.args)
 
 
 def _attach(iteration: Iteration, member: Member, result: Result) -> Result:
     return implicit.attach(iteration.objective, result, member.x)
 
 
-def _with_ticks(schedule: Callable[[Batch], Result], batch: Batch, tally: Tally) -> Result:
+def _with_bar(schedule: Callable[[Batch], Result], batch: Batch, bar: BatchBar) -> Result:
     """Solve in blocks, and report the end of each to the host."""
-    size = -(-batch.size // TICKS)
+    size = -(-batch.size // BAR_UPDATES)
 
     def solve_block(first: Array) -> Result:
         block = batch.window(first, size)
         results = schedule(block)
         ended = jnp.sum(block.members.is_live & (results.nfev > 0))
-        jax.debug.callback(lambda count: tally.add(count) if count else None, ended)
+        jax.debug.callback(lambda count: bar.add(count) if count else None, ended)
         return results
 
     blocks = lax.map(solve_block, jnp.arange(0, batch.size, size, dtype=jnp.int32))

@@ -14,7 +14,7 @@ from jaxcg._src.core.options import Options
 from jaxcg._src.support.vectors import Vector
 
 
-class Inputs(NamedTuple):
+class StackedInputs(NamedTuple):
     """The arguments of a batched call, with the members along the leading axis of every array."""
 
     x: Vector
@@ -46,12 +46,12 @@ class Batch:
     """Stacked along a leading axis."""
 
     @classmethod
-    def trace(cls, options: Options, inputs: Inputs, args: tuple[Any, ...]) -> "Batch":
+    def trace(cls, options: Options, inputs: StackedInputs, args: tuple[Any, ...]) -> "Batch":
         """Trace the objective, once. Of `args`, only the structure and shared leaves are read."""
         structure: Any
         leaves, structure = jax.tree.flatten(args)
 
-        def prepare(row: Inputs) -> tuple[Iteration, Member]:
+        def prepare(row: StackedInputs) -> tuple[Iteration, Member]:
             args = structure.unflatten(_fill(leaves, row.own_args))
             iteration, x = options.prepare(row.x, row.fixed, args)
             is_own = set(map(id, jax.tree.leaves(row)))
@@ -96,14 +96,16 @@ class Batch:
         return self.take(first + jnp.arange(size, dtype=jnp.int32))
 
 
-def stack_inputs(x: Vector, fixed: Any, args: tuple[Any, ...], axes: Axes, size: int) -> Inputs:
+def stack_inputs(
+    x: Vector, fixed: Any, args: tuple[Any, ...], axes: Axes, size: int
+) -> StackedInputs:
     """Give a shared start to every member, and move each batch axis to the front."""
     x, fixed = jax.tree.map(lambda leaf: repeat_shared(leaf, size), (x, fixed))
     own_args = [
         None if axis is None else jnp.moveaxis(leaf, axis, 0)
         for leaf, axis in zip(jax.tree.leaves(args), axes, strict=True)
     ]
-    return Inputs(x, fixed, own_args, jnp.ones(size, bool))
+    return StackedInputs(x, fixed, own_args, jnp.ones(size, bool))
 
 
 def repeat_shared(stack: Array, size: int) -> Array:

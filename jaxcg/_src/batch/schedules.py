@@ -14,8 +14,8 @@ from jaxcg._src.core import loop
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.result import Result
 from jaxcg._src.derivatives.implicit import detach
-from jaxcg._src.monitoring import watched_solve
-from jaxcg._src.monitoring.watched_solve import Callback
+from jaxcg._src.monitoring import compiled_loop
+from jaxcg._src.monitoring.callbacks import Callback
 from jaxcg._src.support import jaxprs
 
 # On a CPU, lanes only spread the cost of dispatching each operation. That pays while the arrays of
@@ -35,18 +35,18 @@ ACCELERATOR_ELEMENTS = 2**25
 FOREIGN_PRIMITIVES = frozenset({"pure_callback", "ffi_call"})
 
 
-class Profile(NamedTuple):
+class Workload(NamedTuple):
     """What the choice of schedule depends on."""
 
-    footprint: int
+    largest_array: int
     """The number of elements in the largest array that a member has to itself."""
     prefers_kernels: bool
     """Whether a kernel for each member beats lanes."""
-    needs_turns: bool
+    must_run_alone: bool
     """Whether the objective would notice spare or simultaneous evaluations."""
 
     @classmethod
-    def of(cls, batch: Batch) -> "Profile":
+    def of(cls, batch: Batch) -> "Workload":
         member = jax.tree.map(lambda stack: stack[0], batch.members)
         iteration = batch.iteration(member)
         jaxpr = jax.make_jaxpr(lambda x: (iteration.blank(x), iteration.objective(x)))(
@@ -54,24 +54,24 @@ class Profile(NamedTuple):
         ).jaxpr
         equations = list(jaxprs.equations(jaxpr))
         kinds = [variable.aval for equation in equations for variable in equation.outvars]
-        footprint = max(
+        largest_array = max(
             math.prod(getattr(kind, "shape", ())) for kind in kinds + jax.tree.leaves(member)
         )
         is_foreign = any(equation.primitive.name in FOREIGN_PRIMITIVES for equation in equations)
         prefers_kernels = single_kernel.can_be_one_kernel(
             jaxpr
         ) and not single_kernel.has_large_matrix(batch.shared)
-        return cls(footprint, prefers_kernels, is_foreign or bool(jaxpr.effects))
+        return cls(largest_array, prefers_kernels, is_foreign or bool(jaxpr.effects))
 
     def cpu_width(self, size: int) -> int:
         """How many of `size` members a CPU core takes at once."""
-        width = min(CPU_LANES, CPU_ELEMENTS // self.footprint)
-        takes_turns = self.prefers_kernels or self.needs_turns
+        width = min(CPU_LANES, CPU_ELEMENTS // self.largest_array)
+        takes_turns = self.prefers_kernels or self.must_run_alone
         return 1 if takes_turns or width < CPU_FEWEST_LANES or size < CPU_FEWEST_MEMBERS else width
 
     def accelerator_width(self, size: int) -> int:
-        width = min(size, ACCELERATOR_LANES, ACCELERATOR_ELEMENTS // self.footprint)
-        return 1 if self.needs_turns else max(1, width)
+        width = min(size, ACCELERATOR_LANES, ACCELERATOR_ELEMENTS // self.largest_array)
+        return 1 if self.must_run_alone else max(1, width)
 
 
 def solve(batch: Batch, history: int = 0, callback: Callback | None = None) -> Result:
@@ -79,11 +79,13 @@ def solve(batch: Batch, history: int = 0, callback: Callback | None = None) -> R
     batch = detach(batch)
     if callback is not None:
         return batch.map(functools.partial(solve_member, history=history, callback=callback))
-    profile = Profile.of(batch)
+    workload = Workload.of(batch)
     return lax.platform_dependent(
         batch,
-        cpu=lambda batch: on_cpu(batch, profile.cpu_width(batch.size), history),
-        default=lambda batch: on_accelerator(batch, profile.accelerator_width(batch.size), history),
+        cpu=lambda batch: on_cpu(batch, workload.cpu_width(batch.size), history),
+        default=lambda batch: on_accelerator(
+            batch, workload.accelerator_width(batch.size), history
+        ),
     )
 
 
@@ -105,6 +107,6 @@ def solve_member(
 ) -> Result:
     if not history and callback is None:
         return loop.solve(*detach((iteration, member.x)))
-    return watched_solve.solve(
+    return compiled_loop.solve(
         iteration, member.x, history=history, callback=callback, fixed=member.fixed
     )

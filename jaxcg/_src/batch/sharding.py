@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxcg._src.batch.problems import Inputs
+from jaxcg._src.batch.problems import StackedInputs
 from jaxcg._src.core.result import Result
 
 
@@ -20,8 +20,11 @@ def check(mesh: Any) -> None:
         )
 
 
-def over(
-    mesh: Mesh | AbstractMesh, solve: Callable[[Inputs, Any], Result], inputs: Inputs, args: Any
+def solve_on_mesh(
+    mesh: Mesh | AbstractMesh,
+    solve: Callable[[StackedInputs, Any], Result],
+    inputs: StackedInputs,
+    args: Any,
 ) -> Result:
     """`solve(inputs, args)`, with the members divided over all the axes of `mesh`."""
     size = len(inputs.is_live)
@@ -39,7 +42,7 @@ def over(
         if own is None and isinstance(leaf, jax.Array)
     }
 
-    def solve_share(inputs: Inputs, shared: dict[int, Array]) -> Result:
+    def solve_share(inputs: StackedInputs, shared: dict[int, Array]) -> Result:
         return solve(inputs, structure.unflatten(shared.get(*pair) for pair in enumerate(leaves)))
 
     # Unchecked, since `fun` was not written for shard_map: a scan in it would fail the check.
@@ -66,7 +69,7 @@ def mesh_of(tree: Any) -> AbstractMesh | None:
     return next((mesh for mesh in meshes if mesh.size > 1 and not mesh.are_all_axes_manual), None)
 
 
-def divides_members(inputs: Inputs) -> bool:
+def divides_members(inputs: StackedInputs) -> bool:
     """Whether the batch axis of any input is sharded explicitly."""
     return any(any(jax.typeof(stack).sharding.spec[:1]) for stack in jax.tree.leaves(inputs))
 

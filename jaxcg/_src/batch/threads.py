@@ -19,9 +19,9 @@ from jax import Array
 
 from jaxcg._src.batch import schedules
 from jaxcg._src.batch.problems import Batch
-from jaxcg._src.batch.schedules import Profile
+from jaxcg._src.batch.schedules import Workload
 from jaxcg._src.core.result import Result
-from jaxcg._src.monitoring.progress_bars import SECONDS_PER_STRETCH
+from jaxcg._src.monitoring.stretches import SECONDS_PER_STRETCH
 
 # Several chunks a core even out their costs. Lanes get fewer, as they idle at the end of each.
 CHUNKS_PER_CORE = 4
@@ -33,30 +33,30 @@ ELEMENTS_IN_FLIGHT = 2**26
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
-class Plan:
-    """Made while a batch is traced, so its programs are cached exactly as long as that trace."""
+class ChunkPrograms:
+    """Compiles for chunks of a batch. Made while that is traced, so it is cached just as long."""
 
-    profile: Profile
+    workload: Workload
     history: int
-    programs: dict[Any, Callable[..., Any]] = dataclasses.field(default_factory=dict)
+    compiled: dict[Any, Callable[..., Any]] = dataclasses.field(default_factory=dict)
 
     def compile(self, function: Callable[..., Any], sizes: tuple[int, ...], *operands: Any) -> Any:
         """Ahead of time, because JAX's settings belong to the calling thread."""
         key = (function, sizes, _device(operands))
-        if key not in self.programs:
+        if key not in self.compiled:
             jitted = jax.jit(functools.partial(function, self, *sizes))
-            self.programs[key] = jitted.lower(*operands).compile()
-        return self.programs[key]
+            self.compiled[key] = jitted.lower(*operands).compile()
+        return self.compiled[key]
 
 
-def solve(plan: Plan, batch: Batch) -> Result:
+def solve(programs: ChunkPrograms, batch: Batch) -> Result:
     """The CPU's schedule, on every core."""
-    cores = count_cores(plan.profile)
+    cores = count_cores(programs.workload)
     size = min(LARGEST_CHUNK, -(-batch.size // (cores * CHUNKS_PER_CORE)))
-    if plan.profile.cpu_width(batch.size) > 1:
+    if programs.workload.cpu_width(batch.size) > 1:
         size = min(LARGEST_CHUNK, -(-batch.size // (cores * CHUNKS_PER_CORE_IN_LANES)))
         size = max(size, schedules.CPU_LANES)
-    program = plan.compile(_solve_chunk, (size,), batch, np.int32(0))
+    program = programs.compile(_solve_chunk, (size,), batch, np.int32(0))
     results: dict[int, Result] = {}
 
     def work(first: int) -> None:
@@ -64,7 +64,7 @@ def solve(plan: Plan, batch: Batch) -> Result:
 
     firsts = range(0, batch.size, size)
     in_threads(work, firsts, cores)
-    return join([results[first] for first in firsts], batch)
+    return join_chunks([results[first] for first in firsts], batch)
 
 
 def is_on_cpu(tree: Any) -> bool:
@@ -98,14 +98,14 @@ def in_threads(
         pool.shutdown(wait=stop is not None, cancel_futures=True)
 
 
-def count_cores(profile: Profile) -> int:
-    if profile.needs_turns:
+def count_cores(workload: Workload) -> int:
+    if workload.must_run_alone:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(cores or 1, ELEMENTS_IN_FLIGHT // profile.footprint))
+    return max(1, min(cores or 1, ELEMENTS_IN_FLIGHT // workload.largest_array))
 
 
-def join(results: list[Result], batch: Batch) -> Result:
+def join_chunks(results: list[Result], batch: Batch) -> Result:
     model = batch.members.is_live
 
     def concatenate(*parts: Array) -> Array:
@@ -121,6 +121,6 @@ def _device(tree: Any) -> Any:
     return next(iter(jax.tree.leaves(tree)[0].devices()))
 
 
-def _solve_chunk(plan: Plan, size: int, batch: Batch, first: Array) -> Result:
-    width = plan.profile.cpu_width(batch.size)
-    return schedules.on_cpu(batch.window(first, size), width, plan.history)
+def _solve_chunk(programs: ChunkPrograms, size: int, batch: Batch, first: Array) -> Result:
+    width = programs.workload.cpu_width(batch.size)
+    return schedules.on_cpu(batch.window(first, size), width, programs.history)

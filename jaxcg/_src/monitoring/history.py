@@ -1,7 +1,6 @@
 """`History`: a row of numbers for each iterate, and how the loop fills it in."""
 
-import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,16 +30,6 @@ class History(NamedTuple):
     step: Array
     beta: Array
     nfev: Array
-
-
-def check_length(length: Any) -> None:
-    if not isinstance(length, numbers.Integral) or isinstance(length, bool):
-        raise TypeError(
-            "history must be the number of rows to keep, such as history=1000, and static under "
-            f"jit, got {length!r}."
-        )
-    if int(length) < 0:
-        raise ValueError(f"history must be at least 0, got {length}.")
 
 
 def blank(state: State, length: int) -> History | None:

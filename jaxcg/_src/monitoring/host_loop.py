@@ -1,86 +1,98 @@
-"""Drive a watched solve from the host, in compiled stretches. This serves calls outside `jit`."""
+"""Repeat stretches from Python, where exceptions and Ctrl-C work as usual.
 
-import dataclasses
-from typing import Any, NamedTuple
+This one loop serves every watched call outside `jit`: a single solve, or each chunk of a batch.
+"""
+
+import contextlib
+import inspect
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from time import perf_counter
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcg._src.algorithm.status import Status
-from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.result import Result
-from jaxcg._src.core.state import State
-from jaxcg._src.monitoring import history as histories
-from jaxcg._src.monitoring import watched_solve
-from jaxcg._src.monitoring.history import History
-from jaxcg._src.monitoring.progress_bars import Meter, Reading
-from jaxcg._src.monitoring.watched_solve import Callback
-from jaxcg._src.support.compile_cache import call_compiled
-from jaxcg._src.support.vectors import Vector
+from jaxcg._src.monitoring import stretches
+from jaxcg._src.monitoring.progress_bars import BatchBar, SolveBar
+from jaxcg._src.monitoring.stretches import Paused, Summary
+
+Stretch = Callable[[Paused, np.int32], tuple[Paused, Result, Summary]]
+"""A compiled program that takes up to so many steps, in each of the solves that it is given."""
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Constants:
-    """The leaves of an `Iteration` that are not traced.
+class HostLoop:
+    """The stretches of one call. Several threads may `run` at once, each on solves of its own."""
 
-    Passed as operands they would be compiled differently, and so round differently.
-    """
+    def __init__(self, bar: SolveBar | BatchBar | None) -> None:
+        self.results: dict[int, Result] = {}
+        """The latest result of each `run`."""
+        self.interrupt: KeyboardInterrupt | None = None
+        self.stop = threading.Event()
+        self._bar = bar
+        self._length = 1  # in steps, over all the solves of a stretch
 
-    structure: Any
-    leaves: dict[int, Any]
+    def run(
+        self,
+        stretch: Stretch,
+        paused: Paused,
+        asks_to_stop: Callable[[Result], bool] | None,
+        *,
+        key: int = 0,
+        running: int = 1,
+    ) -> None:
+        """Advance `running` solves to their end. `asks_to_stop` is called after every step."""
+        steps = 0
+        while running and not self.stop.is_set():
+            share, start = 1 if asks_to_stop else max(1, self._length // running), perf_counter()
+            paused, self.results[key], summary = stretch(paused, np.int32(share))
+            summary = jax.device_get(summary)
+            taken = int(summary.nit.sum()) - steps
+            self._length = stretches.next_length(self._length, taken, perf_counter() - start)
+            if asks_to_stop and taken and asks_to_stop(self.results[key]):
+                summary = summary._replace(running=False)
+            ended = running - int(np.count_nonzero(summary.running))
+            steps, running = steps + taken, running - ended
+            if self._bar is not None:
+                self._bar.show(summary, ended)
+
+    @contextlib.contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """While a bar is shown, Ctrl-C ends only this block."""
+        if self._bar is None:
+            yield
+            return
+        try:
+            yield
+        except KeyboardInterrupt as interrupt:
+            self.interrupt = interrupt
+        finally:
+            self._bar.close()
+
+    def finish(self, result: Result) -> Result:
+        """Mark what is unfinished as stopped, and own up to an interrupt that was kept back."""
+        is_open = np.asarray(result.status) == Status.RUNNING.value
+        if self.interrupt is not None:
+            where = f"after {result.nit} iterations"
+            if is_open.ndim:
+                where = f"with {is_open.sum()} of {is_open.size} problems unfinished"
+            _warn_every_time(
+                f"jaxcg was interrupted {where}, and returns what it had found. Your program goes "
+                "on: to leave a loop of solves, test for Status.STOPPED."
+            )
+        if not is_open.any():
+            return result
+        return result._replace(status=jnp.where(is_open, Status.STOPPED.value, result.status))
 
 
-class Paused(NamedTuple):
-    """A solve between two compiled stretches."""
-
-    constants: _Constants
-    operands: list[Array | None]
-    state: State
-    rows: History | None
-
-
-def pause(iteration: Iteration, x: Vector, history: int) -> Paused:
-    """A solve before its first evaluation, in a form that `jit` can return for `drive`."""
-    leaves, structure = jax.tree.flatten(iteration)
-    known = {i: leaf for i, leaf in enumerate(leaves) if not isinstance(leaf, jax.core.Tracer)}
-    operands = [None if i in known else leaf for i, leaf in enumerate(leaves)]
-    state = iteration.blank(x)
-    return Paused(_Constants(structure, known), operands, state, histories.blank(state, history))
-
-
-def drive(paused: Paused, callback: Callback | None, progress: bool, fixed: Any) -> Result:
-    """Run a solve from the host, where exceptions and Ctrl-C work as they do in Python."""
-    meter, result, count, seen = Meter(), None, 1, 0
-    try:
-        while True:
-            state, rows, result, reading = call_compiled(_stretch, paused, np.int32(count))
-            paused, reading = paused._replace(state=state, rows=rows), jax.device_get(reading)
-            if callback is not None and reading.nit > seen:
-                seen = reading.nit
-                if watched_solve.asks_to_stop(callback, watched_solve.iterate_of(result), fixed):
-                    reading = reading._replace(running=False)
-            if progress:
-                suggested = meter.show(reading)
-                count = suggested if callback is None else 1
-            if not reading.running:
-                break
-    except KeyboardInterrupt:
-        if not progress or result is None:
-            raise
-    finally:
-        meter.close()
-    if int(result.status) == Status.RUNNING:
-        result = result._replace(status=jnp.full_like(result.status, Status.STOPPED.value))
-    return result
-
-
-def _stretch(paused: Paused, count: Array) -> tuple[State, History | None, Result, Reading]:
-    constants, operands, state, rows = paused
-    leaves = [constants.leaves.get(i, leaf) for i, leaf in enumerate(operands)]
-    iteration = constants.structure.unflatten(leaves)
-    state, rows = watched_solve.advance(iteration, state, rows, count)
-    result = watched_solve.result_of(iteration, state, rows)
-    return state, rows, result, watched_solve.reading_of(iteration, state)
+def _warn_every_time(message: str) -> None:
+    """At the user's call. `warnings.warn` would keep quiet the second time round a loop."""
+    frame: Any = inspect.currentframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxcg."):
+        frame = frame.f_back
+    file, module = frame.f_code.co_filename, frame.f_globals.get("__name__", "<unknown>")
+    warnings.warn_explicit(message, RuntimeWarning, file, frame.f_lineno, module)

@@ -1,0 +1,78 @@
+"""A stretch: the steps that a watched solve takes between two looks at it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._src.algorithm.status import Status
+from jaxcg._src.core.iteration import Iteration
+from jaxcg._src.core.result import Result
+from jaxcg._src.core.state import State, is_running
+from jaxcg._src.monitoring import history as histories
+from jaxcg._src.monitoring.history import History
+from jaxcg._src.support.vectors import Vector
+
+SECONDS_PER_STRETCH = 0.1
+# Steps differ in cost, so a few quick ones must not launch a very long stretch.
+LARGEST_GROWTH = 4
+
+
+class Paused(NamedTuple):
+    """A solve between two stretches."""
+
+    state: State
+    history: History | None
+
+
+class Summary(NamedTuple):
+    """The few numbers that the host reads after a stretch."""
+
+    running: Any
+    nit: Any
+    maxiter: Any
+    fun: Any
+    norm: Any
+
+
+def begin(iteration: Iteration, x: Vector, history: int) -> Paused:
+    """A solve before its first evaluation."""
+    state = iteration.blank(x)
+    return Paused(state, histories.blank(state, history))
+
+
+def advance(iteration: Iteration, paused: Paused, steps: Array) -> Paused:
+    """Take up to `steps` more steps. A finished solve, as in a batch, stays as it is."""
+    limits, nit = iteration.limits, paused.state.nit
+    limits = limits._replace(maxiter=nit + jnp.minimum(steps, limits.maxiter - nit))
+    state, history = histories.run(dataclasses.replace(iteration, limits=limits), *paused)
+    is_paused = state.status == Status.MAXITER.value
+    status = jnp.where(is_paused, iteration.resume(state).status, state.status)
+    return Paused(state._replace(status=status), history)
+
+
+def advance_and_report(
+    iteration: Iteration, paused: Paused, steps: Array
+) -> tuple[Paused, Result, Summary]:
+    """`advance`, with the result in case the host stops here."""
+    paused = advance(iteration, paused, steps)
+    return paused, result_of(iteration, paused), summary_of(iteration, paused)
+
+
+def result_of(iteration: Iteration, paused: Paused) -> Result:
+    return iteration.result(paused.state)._replace(history=paused.history)
+
+
+def summary_of(iteration: Iteration, paused: Paused) -> Summary:
+    state, norm = paused.state, paused.state.convergence.norm
+    return Summary(
+        is_running(state), state.nit, iteration.limits.maxiter, state.fun.astype(norm.dtype), norm
+    )
+
+
+def next_length(planned: int, taken: int, seconds: float) -> int:
+    """How many steps fit in a stretch, if the last was to have `planned` and took `taken`."""
+    room = SECONDS_PER_STRETCH / max(seconds, 1e-9)
+    # A quick stretch that ended early is no reason for a shorter one.
+    return max(int(taken * min(room, LARGEST_GROWTH)), planned if room >= 1 else 1)
