@@ -17,7 +17,7 @@ def read(x: Vector, lower: Any, upper: Any, name: str = "x0") -> Box | None:
     if lower is None and upper is None:
         return None
     paths, structure = jax.tree.flatten_with_path(x)
-    lows, highs = _per_leaf(lower, x, "lower", name), _per_leaf(upper, x, "upper", name)
+    lows, highs = per_leaf(lower, x, "lower", name), per_leaf(upper, x, "upper", name)
     pairs = [
         _read_leaf(leaf, low, high, name + jax.tree_util.keystr(path))
         for (path, leaf), low, high in zip(paths, lows, highs, strict=True)
@@ -25,7 +25,7 @@ def read(x: Vector, lower: Any, upper: Any, name: str = "x0") -> Box | None:
     return Box(*(jax.tree.unflatten(structure, side) for side in zip(*pairs, strict=True)))
 
 
-def _per_leaf(bound: Any, node: Any, side: str, label: str) -> Iterator[Any]:
+def per_leaf(bound: Any, node: Any, side: str, label: str) -> Iterator[Any]:
     """Spread `bound`, a prefix of the pytree `node`, over its leaves."""
     if node is None:  # a leaf of x0 that is no variable
         return
@@ -42,7 +42,7 @@ def _per_leaf(bound: Any, node: Any, side: str, label: str) -> Iterator[Any]:
             f"but has {jax.tree.structure(bound)} there. Write None for an entry with no bound."
         ) from None
     for (path, child), part in zip(children, parts, strict=True):
-        yield from _per_leaf(part, child, side, label + jax.tree_util.keystr(path))
+        yield from per_leaf(part, child, side, label + jax.tree_util.keystr(path))
 
 
 def _read_leaf(leaf: Any, lower: Any, upper: Any, label: str) -> tuple[Any, Any]:
