@@ -1,5 +1,7 @@
 """jaxcg's default and its ablations, in the benchmarks' shape."""
 
+import bisect
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +9,18 @@ import jax
 import jax.numpy as jnp
 
 import jaxcg
-from benchmarks.solvers.base import Args, Compiled, Counts, Objective, Outcome, Stop, pack
+from benchmarks.solvers.base import (
+    Args,
+    Compiled,
+    Counts,
+    Objective,
+    Outcome,
+    Prepared,
+    Run,
+    Stop,
+    bind,
+    pack,
+)
 
 
 def outcome(result: jaxcg.Result) -> Outcome:
@@ -35,6 +48,36 @@ def solver(method: jaxcg.Method) -> Compiled:
         return pack(last.x, Counts(last.nit, last.nfev, 0, claimed, last.status))
 
     return Compiled(solve, describe)
+
+
+@dataclasses.dataclass(frozen=True)
+class Rehearsed:
+    """`minimize` as users run it, stopped at its first iterate within `stop.target`.
+
+    It has no test on `f`, so untimed runs of the same program find that iterate's `maxiter`.
+    """
+
+    describe: Callable[[int], str] = describe
+
+    def prepare(self, fun: Objective, x0: jax.Array, args: Args, stop: Stop) -> Prepared:
+        def solve(x0: jax.Array, args: Args, maxiter: jax.Array, maxfev: jax.Array) -> Outcome:
+            result = jaxcg.minimize(fun, x0, args, tol=stop.tol, maxiter=maxiter, maxfev=maxfev)
+            arrived = result.success | (result.fun <= stop.target)
+            return pack(result.x, Counts(result.nit, result.nfev, 0, arrived, result.status))
+
+        program = jax.jit(solve).lower(x0, args, jnp.int32(0), jnp.int32(0)).compile()
+
+        def prepared(max_calls: int) -> Run:
+            def within(maxiter: int) -> Run:
+                return bind(program, x0, args, jnp.int32(maxiter))(max_calls)
+
+            whole = within(stop.maxiter)().counts
+            if not whole.claimed:
+                return within(stop.maxiter)
+            steps = range(int(whole.nit))
+            return within(bisect.bisect_left(steps, 1, key=lambda n: within(n)().counts.claimed))
+
+        return prepared
 
 
 def steepest(products: Any) -> jax.Array:
