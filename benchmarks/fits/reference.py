@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from benchmarks.fits.suite import MINIMA, Fit
+from benchmarks.fits.suite import MINIMA, PRECISIONS, Fit
 
 
 class Polished(NamedTuple):
@@ -84,6 +84,15 @@ def polish(fit: Fit, x: np.ndarray, maxiter: int = 1000) -> Polished:
         x, lowest = x + step, trial
 
 
+def rounding(fit: Fit, x: np.ndarray, precision: str) -> float:
+    """The range of the computed value over 100 points that differ from `x` in their last bits."""
+    eps = float(np.finfo(precision).eps)
+    points = x * (1 + 8 * eps * np.random.default_rng(0).uniform(-1, 1, (100, x.size)))
+    with jax.enable_x64(precision == "float64"):
+        values = [float(_derivatives(fit.fun)[0](point, *fit.args)[0]) for point in points]
+    return max(float(np.ptp(values)), 4 * eps * abs(values[0]))
+
+
 def store_minima(fits: Iterable[Fit]) -> None:
     minima = json.loads(MINIMA.read_text()) if MINIMA.exists() else {}
     for fit in fits:
@@ -91,5 +100,6 @@ def store_minima(fits: Iterable[Fit]) -> None:
         if not found.left <= 1e-12 * max(1, abs(found.value)):
             raise RuntimeError(f"{fit.name} has not converged: {found.left:.1e} is left.")
         print(f"{fit.name:20} {found.value:<22} left {found.left:.0e}", flush=True)
-        minima[fit.name] = found.value
+        noise = {name: float(f"{rounding(fit, found.x, name):.2g}") for name in PRECISIONS}
+        minima[fit.name] = {"minimum": found.value, **noise}
         MINIMA.write_text(json.dumps(minima, indent=1) + "\n")

@@ -15,6 +15,7 @@ from benchmarks.fits.models import dynamics, linear, mixtures, processes, robust
 from benchmarks.fits.models.model import Model
 
 MINIMA = Path(__file__).with_name("minima.json")
+PRECISIONS = ("float64", "float32")
 FAMILY_SIZES = (8, 12, 16, 24, 32, 33, 48, 64, 96, 128, 192, 256, 384, 512)
 
 
@@ -32,7 +33,11 @@ class Fit:
     @property
     def minimum(self) -> float:
         """The value in float64, as `python -m benchmarks.fits minima` stored it."""
-        return json.loads(MINIMA.read_text())[self.name]
+        return json.loads(MINIMA.read_text())[self.name]["minimum"]
+
+    def rounding(self, precision: str) -> float:
+        """How much the computed value varies about the minimum, in "float32" or "float64"."""
+        return json.loads(MINIMA.read_text())[self.name][precision]
 
     @property
     def target(self) -> float:

@@ -1,0 +1,143 @@
+"""The time until `f` is within `1e-9 max(1, |f|)` of its minimum, for jaxcg and five peers."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import jax
+
+from benchmarks import markdown, solvers, timing
+from benchmarks.fits import suite
+from benchmarks.fits.records import Measurement, Rows, Score, apart, geometric_mean
+from benchmarks.fits.suite import Fit
+from benchmarks.solvers import ours
+from benchmarks.store import Row
+
+# Those whose steps stay cheap as n grows come first, and set the cap for the rest.
+PEERS = ("optimistix-bfgs", "scipy-lbfgsb", "optax-lbfgs", "scipy-trust-exact", "scipy-bfgs")
+MAX_CALLS = 100_000
+MAX_SECONDS = 4.0  # for one solve
+HOPELESS = 4  # times the fastest peer so far; `timing.attempt` grants at least half of that
+REPEAT_SECONDS = 0.15  # for each solver's repeats
+
+
+def measure(fit: Fit) -> Iterator[Row]:
+    x0, args = jax.device_put((fit.x0, fit.args))
+    stop = solvers.Stop(tol=0.0, maxiter=MAX_CALLS, target=fit.target)
+    attempts: dict[str, timing.Attempt] = {}
+    solved: dict[str, float] = {}  # the time of the first run
+    for name in (*PEERS, "jaxcg"):
+        if name == "jaxcg":
+            solver, seconds, probe = ours.Rehearsed(), MAX_SECONDS, 5_000
+        else:
+            fastest = min(solved.values(), default=math.inf)
+            seconds = min(MAX_SECONDS, max(0.25, HOPELESS * fastest))
+            solver, probe = solvers.build(name), 4
+        prepared = solver.prepare(fit.fun, x0, args, stop)
+        attempts[name] = attempt = timing.attempt(prepared, seconds, MAX_CALLS, probe)
+        if solvers.verify(fit.fun, attempt.outcome.x, args, stop)[1] <= fit.target:
+            solved[name] = attempt.seconds
+
+    fastest = min((solved[name] for name in PEERS if name in solved), default=math.inf)
+    repeats = {}
+    for name, seconds in solved.items():
+        least = 3 if name == "jaxcg" or seconds < 2 * fastest else 0  # these decide the ratio
+        repeats[name] = min(15, max(least, int(REPEAT_SECONDS / seconds)))
+    times = timing.interleave({name: attempts[name].run for name in solved}, solved, repeats)
+    for name, attempt in attempts.items():
+        time = times.get(name, timing.Timing(*[attempt.seconds] * 3, 1))
+        yield {
+            "fit": fit.name,
+            "n": fit.x0.size,
+            "solver": name,
+            "outcome": "solved" if name in solved else "capped" if attempt.capped else "stopped",
+            "excess": solvers.verify(fit.fun, attempt.outcome.x, args, stop)[1] - fit.minimum,
+            "calls": int(attempt.outcome.counts.calls),
+            **time._asdict(),
+            "machine": timing.machine(),
+        }
+
+
+class Race(NamedTuple):
+    """One fit. A time is None where the target was not reached."""
+
+    n: int
+    ours: float | None
+    peer: float | None
+    peer_name: str
+
+    @property
+    def speedup(self) -> float | None:
+        return self.peer / self.ours if self.ours and self.peer else None
+
+    def cells(self) -> list[str]:
+        ours, peer = (markdown.duration(t) if t else "unsolved" for t in (self.ours, self.peer))
+        return [ours, f"{peer} {self.peer_name}", f"{self.speedup:.2f}" if self.speedup else ""]
+
+
+def races(rows: Rows) -> dict[str, Race]:
+    found = {}
+    for fit, n in {row["fit"]: int(row["n"]) for row in rows}.items():
+        solved = (row for row in rows if row["fit"] == fit and row["outcome"] == "solved")
+        times = {row["solver"]: float(row["median"]) for row in solved}
+        own = times.pop("jaxcg", None)
+        best = min(times, key=times.__getitem__, default="")
+        found[fit] = Race(n, own, times.get(best), solvers.label(best))
+    return found
+
+
+class Summary(NamedTuple):
+    """The fastest peer's time over jaxcg's, on the fits that both solved."""
+
+    mean: float  # geometric
+    worst: float
+    fits: int
+    unsolved: int  # by jaxcg; the mean leaves them out, so always show this beside it
+
+
+def summarise(rows: Rows) -> Summary:
+    found = races(rows).values()
+    speedups = [race.speedup for race in found if race.speedup]
+    unsolved = sum(race.ours is None for race in found)
+    return Summary(geometric_mean(speedups), min(speedups, default=math.nan), len(found), unsolved)
+
+
+def scores(rows: Rows) -> list[Score]:
+    found: list[Score] = []
+    for label, chosen in apart(rows):
+        summary = summarise(chosen)
+        found += [
+            (f"{label}: speed-up, geometric mean", f"{summary.mean:.2f}", "at least 2"),
+            (f"{label}: speed-up, worst", f"{summary.worst:.2f}", "at least 0.7"),
+            (f"{label}: unsolved, and in neither", f"{summary.unsolved} of {summary.fits}", "0"),
+        ]
+    return found
+
+
+def table(by_version: Mapping[str, Rows]) -> str:
+    header = ["Fit", "n"]
+    for version in by_version:
+        header += [f"jaxcg, JAX {version}", "Fastest peer", "Speed-up"]
+    lines = []
+    for label, held_out in (("Development", False), ("Held out", True)):
+        names = suite.names(held_out)
+        groups = [[row for row in rows if row["fit"] in names] for rows in by_version.values()]
+        if not any(groups):
+            continue
+        found = [races(rows) for rows in groups]
+        sizes = {fit: race.n for each in found for fit, race in each.items()}
+        for fit in sorted(sizes, key=lambda fit: (sizes[fit], fit)):
+            cells = (each[fit].cells() if fit in each else [""] * 3 for each in found)
+            lines.append([fit, sizes[fit], *(cell for three in cells for cell in three)])
+        lines.append([f"**{label}: geometric mean**", ""])
+        for summary in map(summarise, groups):
+            note = f"without {summary.unsolved} unsolved" if summary.unsolved else ""
+            lines[-1] += [note, "", f"**{summary.mean:.2f}**" if summary.fits else ""]
+    machines = sorted({row["machine"] for rows in by_version.values() for row in rows})
+    return markdown.table(header, lines) + "".join(f"\n\nOn {name}." for name in machines)
+
+
+_FIGURES = ("outcome", "excess", "calls", *timing.Timing._fields, "machine")
+MEASUREMENT = Measurement(
+    "time", ("fit", "n", "solver", *_FIGURES), ("fit", "solver"), scores, table
+)
