@@ -150,3 +150,29 @@ def test_rewritten_operations_run_on_each_device():
     centres, options = np.arange(4.0), {"in_axes": 0, "mesh": make_mesh(), "method": "hybrid"}
     results = jaxcg.minimize_batch(fun, np.ones((1, 64)), (centres,), **options)
     np.testing.assert_allclose(results.x - centres[:, None], 0, atol=1e-6)
+
+
+@AXIS_TYPES
+def test_bounds_on_a_sharded_problem(kind):
+    sharding = NamedSharding(make_mesh(kind), P("d"))
+    centre, upper = np.linspace(-1, 1, 64), np.linspace(1, 0.25, 64)
+    placed = jax.device_put((np.zeros(64), centre, upper), sharding)
+    solve = jax.jit(
+        lambda x0, centre, upper: jaxcg.minimize(bowl, x0, centre, lower=0, upper=upper)
+    )
+    program = solve.lower(*placed).compile()
+
+    assert set(COLLECTIVE.findall(program.as_text())) == {"all-reduce"}
+    result = program(*placed)
+    assert result.success and result.x.sharding.is_equivalent_to(sharding, 1)
+    np.testing.assert_allclose(result.x, np.clip(centre, 0, upper), atol=1e-6)
+
+
+def test_bounds_on_a_padded_mesh():
+    mesh, ceilings = make_mesh(AxisType.Explicit), np.arange(1.0, 6)[:, None]
+    floor = jax.device_put(np.array([0.0, 0.5, 0.0, 0.5]), NamedSharding(mesh, P("d")))
+    centre, options = np.array([-1, -1, 2.5, 9]), {"mesh": mesh, "method": "hz"}
+    results = jaxcg.minimize_batch(
+        bowl, np.ones((1, 4)), centre, lower=floor, upper=ceilings, **options
+    )
+    np.testing.assert_allclose(results.x, np.clip(centre, np.asarray(floor), ceilings), atol=1e-6)

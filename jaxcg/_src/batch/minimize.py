@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxcg._src.algorithm.box import Box
 from jaxcg._src.algorithm.method import Method
-from jaxcg._src.batch import problems, schedules, sharding, threads, watched_batch
+from jaxcg._src.algorithm.status import Status
+from jaxcg._src.batch import member_bounds, problems, schedules, sharding, threads, watched_batch
 from jaxcg._src.batch.in_axes import Axes, count_members, leaf_axes
 from jaxcg._src.batch.problems import Batch, Member, StackedInputs
 from jaxcg._src.core import variables
@@ -35,6 +37,8 @@ def minimize_batch(
     args: Any = (),
     *,
     in_axes: Any = None,
+    lower: Any = None,
+    upper: Any = None,
     mesh: Mesh | None = None,
     method: Method | str | None = None,
     tol: float | None = None,
@@ -57,6 +61,9 @@ def minimize_batch(
         x0s: The starts, stacked along the leading axis of every array. An axis of length 1, as in
             `x0[None]`, gives one start to every member.
         in_axes: The batch axis of each of `args`, as in `jax.vmap`. None means shared.
+        lower: Bounds as for `minimize`, whose leaves broadcast against those of `x0s`. One that
+            has the leading axis too gives each member its own, even if they share a start.
+        upper: See `lower`.
         mesh: Divide the members over these devices.
         callback: Sees the members in turn, and stops only the member that it was shown.
         progress: Show a tqdm bar over the members. Outside `jit` and without `mesh`, Ctrl-C then
@@ -82,9 +89,11 @@ def minimize_batch(
         raise ValueError("The batch is empty: x0s needs at least one start.")
     x, fixed = variables.split(x0s)
     axes = leaf_axes(in_axes, args)
-    call = _Arguments(
-        options, x, fixed, args, axes, count_members(x, fixed, args, axes), int(history)
-    )
+    size = count_members(x, fixed, args, axes)
+    if size == 1 and all(axis is None for axis in axes):
+        size = member_bounds.count_members(x, lower, upper)
+    box = member_bounds.read(x, lower, upper, size)
+    call = _Arguments(options, x, fixed, args, axes, box, size, int(history))
 
     implied = sharding.mesh_of(call)
     if progress and mesh is None and implied is not None:
@@ -111,11 +120,15 @@ class _Arguments(NamedTuple):
     fixed: Any
     args: tuple[Any, ...]
     axes: Axes
+    box: Box | None
     size: int
     history: int
 
-    def inputs(self) -> StackedInputs:
-        return problems.stack_inputs(self.x, self.fixed, self.args, self.axes, self.size)
+    def separate(self) -> tuple[StackedInputs, Box | None]:
+        """What each member has to itself, and the bounds that they share."""
+        inputs = problems.stack_inputs(self.x, self.fixed, self.args, self.axes, self.size)
+        shared_box, own_box = member_bounds.split(self.box, self.x)
+        return inputs._replace(box=own_box), shared_box
 
 
 def _runs_on_cpu(call: _Arguments) -> bool:
@@ -125,12 +138,13 @@ def _runs_on_cpu(call: _Arguments) -> bool:
 
 
 def _trace_for_host(call: _Arguments) -> tuple[threads.ChunkPrograms, Batch]:
-    batch = Batch.trace(call.options, call.inputs(), call.args)
+    inputs, shared_box = call.separate()
+    batch = Batch.trace(call.options._replace(box=shared_box), inputs, call.args)
     return threads.ChunkPrograms(schedules.Workload.of(batch), call.history), batch
 
 
 def _solve(call: _Arguments, mesh: Any, callback: Callback | None, progress: bool) -> Result:
-    inputs, implied = call.inputs(), sharding.mesh_of(call)
+    (inputs, shared_box), implied = call.separate(), sharding.mesh_of(call)
     if mesh is None and sharding.divides_members(inputs):
         mesh = implied
     bar = BatchBar(call.size)
@@ -142,14 +156,14 @@ def _solve(call: _Arguments, mesh: Any, callback: Callback | None, progress: boo
             return batch.vmap(solve_one)
         return schedules.solve(batch, call.history, callback)
 
-    def solve(inputs: StackedInputs, args: tuple[Any, ...]) -> Result:
-        batch = Batch.trace(call.options, inputs, args)
+    def solve(inputs: StackedInputs, args: tuple[Any, ...], shared_box: Box | None) -> Result:
+        batch = Batch.trace(call.options._replace(box=shared_box), inputs, args)
         results = _with_bar(schedule, batch, bar) if progress else schedule(batch)
         return batch.vmap(_attach, results)
 
     if mesh is None:
-        return solve(inputs, call.args)
-    return sharding.solve_on_mesh(mesh, solve, inputs, call.args)
+        return solve(inputs, call.args, shared_box)
+    return sharding.solve_on_mesh(mesh, solve, inputs, call.args, shared_box)
 
 
 def _attach(iteration: Iteration, member: Member, result: Result) -> Result:
@@ -163,7 +177,7 @@ def _with_bar(schedule: Callable[[Batch], Result], batch: Batch, bar: BatchBar) 
     def solve_block(first: Array) -> Result:
         block = batch.window(first, size)
         results = schedule(block)
-        ended = jnp.sum(block.members.is_live & (results.nfev > 0))
+        ended = jnp.sum(block.members.is_live & (results.status != Status.RUNNING.value))
         jax.debug.callback(lambda count: bar.add(count) if count else None, ended)
         return results
 

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._src.algorithm.box import Box
 from jaxcg._src.batch.in_axes import Axes
+from jaxcg._src.core import variables
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.options import Options
 from jaxcg._src.support.vectors import Vector
@@ -23,6 +25,8 @@ class StackedInputs(NamedTuple):
     """The leaves of `args`, with None in place of the shared ones."""
     is_live: Array
     """False for padding, which ends after one evaluation."""
+    box: Box | None = None
+    """The bounds, with None in place of the shared ones."""
 
 
 class Member(NamedTuple):
@@ -33,21 +37,23 @@ class Member(NamedTuple):
     parameters: list[Any]
     """The objective's parameters, with None in place of the shared ones."""
     is_live: Array
+    box: Box | None
+    """The bounds, likewise."""
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """Problems that differ only in their starts and in some of the objective's parameters."""
+    """Problems that differ only in their starts, their bounds and the objective's parameters."""
 
     shared: Iteration
-    """Its objective has None in place of each member's own parameters."""
+    """It has None in place of each member's own parameters and bounds."""
     members: Member
     """Stacked along a leading axis."""
 
     @classmethod
     def trace(cls, options: Options, inputs: StackedInputs, args: tuple[Any, ...]) -> "Batch":
-        """Trace the objective, once. Of `args`, only the structure and shared leaves are read."""
+        """Trace the objective, once. `options` and `args` supply only what the members share."""
         structure: Any
         leaves, structure = jax.tree.flatten(args)
 
@@ -58,7 +64,8 @@ class Batch:
             parameters = iteration.objective.parameters
             own = [leaf if id(leaf) in is_own else None for leaf in parameters]
             shared = [None if id(leaf) in is_own else leaf for leaf in parameters]
-            return _with_parameters(iteration, shared), Member(x, row.fixed, own, row.is_live)
+            member = Member(x, row.fixed, own, row.is_live, row.box)
+            return _with_parameters(iteration, shared), member
 
         return cls(*jax.vmap(prepare, out_axes=(None, 0))(inputs))
 
@@ -70,7 +77,10 @@ class Batch:
         parameters = _fill(self.shared.objective.parameters, member.parameters)
         limits = self.shared.limits
         limits = limits._replace(maxiter=jnp.where(member.is_live, limits.maxiter, 0))
-        return dataclasses.replace(_with_parameters(self.shared, parameters), limits=limits)
+        box = variables.merge(self.shared.box, member.box)
+        return dataclasses.replace(
+            _with_parameters(self.shared, parameters), limits=limits, box=box
+        )
 
     def vmap(self, function: Callable[..., Any], *stacks: Any) -> Any:
         """`function(iteration, member, *rows)` for every member at once."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxcg._src.algorithm.box import Box
 from jaxcg._src.batch.problems import StackedInputs
 from jaxcg._src.core.result import Result
 
@@ -22,11 +23,12 @@ def check(mesh: Any) -> None:
 
 def solve_on_mesh(
     mesh: Mesh | AbstractMesh,
-    solve: Callable[[StackedInputs, Any], Result],
+    solve: Callable[[StackedInputs, Any, Box | None], Result],
     inputs: StackedInputs,
     args: Any,
+    shared_box: Box | None,
 ) -> Result:
-    """`solve(inputs, args)`, with the members divided over all the axes of `mesh`."""
+    """`solve(inputs, args, shared_box)`, with the members divided over all the axes of `mesh`."""
     size = len(inputs.is_live)
     padding = -size % mesh.size
     if padding:
@@ -41,19 +43,21 @@ def solve_on_mesh(
         for index, (leaf, own) in enumerate(zip(leaves, inputs.own_args, strict=True))
         if own is None and isinstance(leaf, jax.Array)
     }
+    shared_box = jax.tree.map(lambda bound: _place(bound, mesh, False), shared_box)
 
-    def solve_share(inputs: StackedInputs, shared: dict[int, Array]) -> Result:
-        return solve(inputs, structure.unflatten(shared.get(*pair) for pair in enumerate(leaves)))
+    def solve_share(inputs: StackedInputs, shared: dict[int, Array], box: Box | None) -> Result:
+        args = structure.unflatten(shared.get(*pair) for pair in enumerate(leaves))
+        return solve(inputs, args, box)
 
     # Unchecked, since `fun` was not written for shard_map: a scan in it would fail the check.
     divided = PartitionSpec(mesh.axis_names)
     results = jax.shard_map(
         solve_share,
         mesh=mesh,
-        in_specs=(divided, PartitionSpec()),
+        in_specs=(divided, PartitionSpec(), PartitionSpec()),
         out_specs=divided,
         check_vma=False,
-    )(inputs, shared)
+    )(inputs, shared, shared_box)
     if padding:
         results = jax.tree.map(lambda stack: _place(stack, mesh, False)[:size], results)
     return results
