@@ -107,6 +107,18 @@ def test_scatters(mode):
         np.testing.assert_allclose(ours, theirs, 1e-14, strict=True)
 
 
+def test_scatters_with_nothing_in_an_operand():
+    def scatter_all(line, rows):
+        whole = jax.lax.ScatterDimensionNumbers((1,), (), ())
+        return [
+            jax.lax.scatter_add(line, jnp.zeros((2, 0), "int32"), rows, whole),
+            jax.lax.scatter_add(line, jnp.zeros((0, 0), "int32"), rows[:0], whole),
+        ]
+
+    line, rows = numbers(3), numbers(2, 3)
+    np.testing.assert_allclose(in_kernel(scatter_all, line, rows), [line + rows.sum(0), line])
+
+
 def test_a_reshape_keeps_its_order():
     grid = numbers(9, 11)
     flat, by_columns = in_kernel(lambda g: (g.ravel(), g.ravel("F")), grid)

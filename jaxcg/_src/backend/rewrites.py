@@ -46,6 +46,8 @@ def anywhere(equation: JaxprEqn) -> Callable[..., Array] | None:
 def in_kernel(equation: JaxprEqn) -> Callable[..., Array] | None:
     """The rule for a program that is to be one kernel."""
     name, options, shapes = equation.primitive.name, equation.params, _shapes(equation)
+    if name in SCATTERS:
+        return functools.partial(_scatter, name, options["dimension_numbers"], options["mode"])
     if any(0 in shape for shape in shapes):
         return None
     if name in REDUCTIONS:
@@ -60,8 +62,6 @@ def in_kernel(equation: JaxprEqn) -> Callable[..., Array] | None:
             return functools.partial(_dot_by_rows, dimensions, shapes[-1])
         if is_large:
             return functools.partial(_opaque_dot, dimensions)
-    if name in SCATTERS:
-        return functools.partial(_scatter, name, options["dimension_numbers"], options["mode"])
     return anywhere(equation)
 
 
@@ -157,6 +157,8 @@ def _scatter(
     name: str, dimensions: Any, mode: Any, array: Array, indices: Array, updates: Array
 ) -> Array:
     """A loop over the windows, since a kernel has no scatter in JAX 0.10."""
+    if not updates.size or not array.size:
+        return array
     window_axes = dimensions.update_window_dims
     updates = jnp.moveaxis(updates, window_axes, range(-len(window_axes), 0))
     updates = updates.reshape(-1, *updates.shape[updates.ndim - len(window_axes) :])
@@ -166,7 +168,7 @@ def _scatter(
     def write(array: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
         index, window = item
         given = dict(zip(dimensions.scatter_dims_to_operand_dims, index, strict=True))
-        start = [given.get(axis, index.dtype.type(0)) for axis in range(array.ndim)]
+        start = [given.get(axis, indices.dtype.type(0)) for axis in range(array.ndim)]
         old = lax.dynamic_slice(array, start, shape, allow_negative_indices=False)
         new = SCATTERS[name](old, window)
         if mode != lax.GatherScatterMode.CLIP:
@@ -175,4 +177,4 @@ def _scatter(
                 new = jnp.where(fits, new, old)
         return lax.dynamic_update_slice(array, new, start, allow_negative_indices=False), None
 
-    return lax.scan(write, array, (indices.reshape(len(windows), -1), windows))[0]
+    return lax.scan(write, array, (indices.reshape(len(windows), indices.shape[-1]), windows))[0]
