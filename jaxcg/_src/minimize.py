@@ -8,6 +8,7 @@ from jaxcg._src.core import loop, variables
 from jaxcg._src.core.objective import Jac, Problem
 from jaxcg._src.core.options import Options
 from jaxcg._src.core.result import Result
+from jaxcg._src.core.retrace import restate
 from jaxcg._src.derivatives import implicit
 from jaxcg._src.monitoring import compiled_loop, watched_solve
 from jaxcg._src.monitoring.callbacks import Callback, as_plain_function
@@ -73,17 +74,16 @@ def minimize(
     x, fixed = variables.split(x0)
     operands = (options.within(x, lower, upper), x, fixed, args if type(args) is tuple else (args,))
     if callback is None and progress is False and type(history) is int and history == 0:
-        result = call_compiled(_solve, *operands)
+        result = call_compiled(_solve, *operands, in_doubt=restate)
     else:
         check_watch_options(history, callback, progress)
         history, progress = int(history), bool(progress)
         if (callback is not None or progress) and is_eager():
-            start = call_compiled(_begin, *operands, history)
+            start = call_compiled(_begin, *operands, history, in_doubt=restate)
             result = watched_solve.solve(start, callback, progress, fixed)
         else:
-            result = call_compiled(
-                _solve_watched, *operands, history, as_plain_function(callback), progress
-            )
+            watching = (history, as_plain_function(callback), progress)
+            result = call_compiled(_solve_watched, *operands, *watching, in_doubt=restate)
     return result if fixed is None else result._replace(x=variables.merge(result.x, fixed))
 
 

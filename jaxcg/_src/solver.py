@@ -8,6 +8,7 @@ from jaxcg._src.core import loop, variables
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Jac, Objective, Problem
 from jaxcg._src.core.options import Options
+from jaxcg._src.core.retrace import restate
 from jaxcg._src.core.state import State
 from jaxcg._src.support.compile_cache import call_compiled
 from jaxcg._src.support.vectors import Vector
@@ -64,7 +65,8 @@ class Solver:
     def init(self, x0: Any, *args: Any) -> State:
         """Evaluate the start."""
         x, fixed = variables.split(x0)
-        return call_compiled(_init, self._options.within(x, *self._bounds), x, fixed, args)
+        options = self._options.within(x, *self._bounds)
+        return call_compiled(_init, options, x, fixed, args, in_doubt=restate)
 
     def step(self, state: State, *args: Any) -> State:
         """Take one accepted iteration. A finished state comes back as it is."""
@@ -79,7 +81,7 @@ class Solver:
             kind = type(state).__name__
             raise TypeError(f"state must come from solver.init(x0, *args), got {kind}.")
         options = self._options.within(state.variables, *self._bounds)
-        return call_compiled(_advance, advance, options, state, args)
+        return call_compiled(_advance, advance, options, state, args, in_doubt=_restate)
 
 
 def _prepare_once(
@@ -110,3 +112,8 @@ def _advance(
 ) -> State:
     iteration, _ = _prepare_once(options, state.variables, state.fixed, args)
     return advance(iteration, iteration.resume(state))
+
+
+def _restate(advance: Any, options: Options, state: State, args: Any) -> tuple[Any, ...]:
+    options, _, _, args = restate(options, state.variables, state.fixed, args)
+    return advance, options, state, args

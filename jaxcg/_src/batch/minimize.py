@@ -15,7 +15,7 @@ from jaxcg._src.algorithm.status import Status
 from jaxcg._src.batch import member_bounds, problems, schedules, sharding, threads, watched_batch
 from jaxcg._src.batch.in_axes import Axes, count_members, leaf_axes
 from jaxcg._src.batch.problems import Batch, Member, StackedInputs
-from jaxcg._src.core import variables
+from jaxcg._src.core import retrace, variables
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Jac, Problem
 from jaxcg._src.core.options import Options
@@ -101,13 +101,14 @@ def minimize_batch(
     is_watched = callback is not None or progress
     is_local = mesh is None and is_eager() and implied is None
     if is_local and (is_watched or _runs_on_cpu(call)):
-        programs, batch = call_compiled(_trace_for_host, call)
+        programs, batch = call_compiled(_trace_for_host, call, in_doubt=_restate)
         if is_watched:
             result = watched_batch.solve(programs, batch, callback, bool(progress))
         else:
             result = threads.solve(programs, batch)
     else:
-        result = call_compiled(_solve, call, mesh, as_plain_function(callback), bool(progress))
+        rest = (mesh, as_plain_function(callback), bool(progress))
+        result = call_compiled(_solve, call, *rest, in_doubt=_restate if is_local else None)
     if fixed is None:
         return result
     fixed = jax.tree.map(lambda leaf: problems.repeat_shared(leaf, call.size), fixed)
@@ -129,6 +130,14 @@ class _Arguments(NamedTuple):
         inputs = problems.stack_inputs(self.x, self.fixed, self.args, self.axes, self.size)
         shared_box, own_box = member_bounds.split(self.box, self.x)
         return inputs._replace(box=own_box), shared_box
+
+
+def _restate(call: _Arguments, *rest: Any) -> tuple[Any, ...]:
+    """`retrace.restate`, with the first member standing for all."""
+    first = jax.tree.map(lambda stack: stack[0], call.separate()[0])
+    args = problems.args_of(first, call.args)
+    options, *_ = retrace.restate(call.options, first.x, first.fixed, args)
+    return call._replace(options=options, args=retrace.arrays_only(call.args)), *rest
 
 
 def _runs_on_cpu(call: _Arguments) -> bool:

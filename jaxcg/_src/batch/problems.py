@@ -54,12 +54,9 @@ class Batch:
     @classmethod
     def trace(cls, options: Options, inputs: StackedInputs, args: tuple[Any, ...]) -> "Batch":
         """Trace the objective, once. `options` and `args` supply only what the members share."""
-        structure: Any
-        leaves, structure = jax.tree.flatten(args)
 
         def prepare(row: StackedInputs) -> tuple[Iteration, Member]:
-            args = structure.unflatten(_fill(leaves, row.own_args))
-            iteration, x = options.prepare(row.x, row.fixed, args)
+            iteration, x = options.prepare(row.x, row.fixed, args_of(row, args))
             is_own = set(map(id, jax.tree.leaves(row)))
             parameters = iteration.objective.parameters
             own = [leaf if id(leaf) in is_own else None for leaf in parameters]
@@ -116,6 +113,12 @@ def stack_inputs(
         for leaf, axis in zip(jax.tree.leaves(args), axes, strict=True)
     ]
     return StackedInputs(x, fixed, own_args, jnp.ones(size, bool))
+
+
+def args_of(row: StackedInputs, args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The `args` of one member."""
+    leaves, structure = jax.tree.flatten(args)
+    return jax.tree.unflatten(structure, _fill(leaves, row.own_args))
 
 
 def repeat_shared(stack: Array, size: int) -> Array:

@@ -11,7 +11,7 @@ from jax.extend.core import Jaxpr
 from jax.flatten_util import ravel_pytree
 
 from jaxcg._src.core.variables import as_vector, merge, split
-from jaxcg._src.support import jaxprs, vectors
+from jaxcg._src.support import constants, jaxprs, refs, tables, vectors
 from jaxcg._src.support.vectors import Vector
 
 Jac = Callable[..., Any] | bool | str | None
@@ -63,7 +63,13 @@ class Problem(NamedTuple):
             grad = vectors.conjugate(vectors.cast_like(jax.tree.map(jnp.asarray, grad), x))
             return Evaluation(value, grad, aux)
 
-        objective = Objective(*jaxprs.trace(evaluate, x))
+        try:
+            objective = Objective(*_capture(evaluate, x))
+        except TypeError:  # as when pandas asks a tracer for its numbers
+            if not tables.has_tables(args):
+                raise
+            args = tables.for_jax(args)
+            objective = Objective(*_capture(evaluate, x))
         # In shard_map, devices that see different values solve different problems. If they share
         # a start, it must be told apart, or its gradient would be summed over them.
         axes = objective.types.value.manual_axis_type.varying
@@ -123,6 +129,18 @@ class Problem(NamedTuple):
                 "Of a complex value, take jnp.real or jnp.abs."
             )
         return value, aux
+
+
+def _capture(function: Callable[[Vector], Any], x: Vector) -> tuple[list[Any], Jaxpr, Any]:
+    """`jaxprs.trace`, with whatever the user can change in place read now."""
+    consts, jaxpr, structure = jaxprs.trace(function, x)
+    if refs.is_written(consts, jaxpr):
+        raise TypeError(
+            "fun may read a ref, but not write to one: it is also called at points that the search "
+            "rejects. Return the new value with has_aux=True."
+        )
+    consts, jaxpr = refs.read_now(consts, jaxpr, x)
+    return list(map(constants.snapshot, consts)), jaxprs.snapshot(jaxpr), structure
 
 
 def _is_pair(output: Any) -> bool:

@@ -1,26 +1,73 @@
 """Trace an objective afresh on every call, and still compile it once.
 
-Users of SciPy, and of optax outside `jit`, expect a function to see today's globals, and they make
-new closures freely. So a function is known here by the program that it traces to.
+A function is known here by the program that it traces to. That serves an object whose contents
+cannot be read, and users of SciPy and of optax outside `jit`, who expect a function to see today's
+globals and make new closures freely. Use it only outside `jit` and the other transformations.
 """
 
 import contextlib
 import dataclasses
 import functools
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr
 
 from jaxcg._src.core.objective import Objective, Problem
-from jaxcg._src.support.compile_cache import CAPACITY
+from jaxcg._src.core.variables import as_arrays, is_array
+from jaxcg._src.support import fingerprint
+from jaxcg._src.support.compile_cache import CAPACITY, call_traced
 from jaxcg._src.support.vectors import Vector
 
-# Their rules are new functions in every trace, and are never used: the gradient is already taken.
-_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+# NumPy arrays stay as they are, for NumPy code. They become parameters all the same.
+_ATTEMPTS = ((jax.Array, float), ())
+
+
+class Retraced(NamedTuple):
+    """Stands in for a `Problem` that has been traced."""
+
+    objective: Objective
+    """With None for each parameter that is a leaf of `(fixed, args)`."""
+    positions: dict[int, int]
+    """Which leaf each of those is."""
+
+    def trace(self, x: Vector, fixed: Any, args: tuple[Any, ...]) -> tuple[Objective, Vector]:
+        leaves, parameters = jax.tree.leaves((fixed, args)), list(self.objective.parameters)
+        for index, position in self.positions.items():
+            parameters[index] = leaves[position]
+        return dataclasses.replace(self.objective, parameters=parameters), x
+
+
+def retrace(problem: Problem, x: Vector, args: tuple[Any, ...]) -> Objective:
+    """The objective, with the very jaxpr of an earlier one that was the same program."""
+    objective = call_traced(lambda args: _trace(problem, x, None, args), args, attempts=_ATTEMPTS)
+    return jax.tree.map(jnp.asarray, objective)
+
+
+def restate(options: Any, x: Vector, fixed: Any, args: Any, *rest: Any) -> tuple[Any, ...]:
+    """The `in_doubt` of `call_compiled`, for operands that begin with these four."""
+    objective = _trace(options.problem, as_arrays(x), fixed, args)
+    where = {id(leaf): i for i, leaf in enumerate(jax.tree.leaves((fixed, args)))}
+    parameters = dict(enumerate(objective.parameters))
+    positions = {i: where[id(leaf)] for i, leaf in parameters.items() if id(leaf) in where}
+    others = [None if i in positions else leaf for i, leaf in parameters.items()]
+    problem = Retraced(dataclasses.replace(objective, parameters=others), positions)
+    return options._replace(problem=problem), x, fixed, arrays_only(args), *rest
+
+
+def arrays_only(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The leaves of `args`, with False in place of each that is no array of numbers."""
+    return tuple(leaf if is_array(leaf) else False for leaf in jax.tree.leaves(args))
+
+
+def _trace(problem: Problem, x: Vector, fixed: Any, args: tuple[Any, ...]) -> Objective:
+    objective, _ = problem.trace(x, fixed, args)
+    jaxpr = objective.jaxpr
+    with contextlib.suppress(TypeError):  # a part that cannot be hashed costs a compile
+        jaxpr = _first_seen(_Program(fingerprint.describe_program(jaxpr), jaxpr))
+    return dataclasses.replace(objective, jaxpr=jaxpr)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,85 +76,6 @@ class _Program:
     jaxpr: Jaxpr = dataclasses.field(compare=False)
 
 
-def retrace(problem: Problem, x: Vector, args: tuple[Any, ...]) -> Objective:
-    """The objective, with the very jaxpr of an earlier one that was the same program.
-
-    Call it only outside `jit` and the other transformations.
-    """
-    try:
-        objective = _trace_with_open_floats(problem, x, args)
-    except Exception:  # the function may need a float's value; any other error comes again
-        if not any(isinstance(leaf, float) for leaf in jax.tree.leaves(args)):
-            raise
-        objective, _ = problem.trace(x, None, args)
-    jaxpr = objective.jaxpr
-    with contextlib.suppress(TypeError):  # a part that cannot be hashed costs a compile
-        jaxpr = _first_seen(_Program(_describe(jaxpr), jaxpr))
-    return Objective(list(map(jnp.asarray, objective.parameters)), jaxpr, objective.structure)
-
-
-def _trace_with_open_floats(problem: Problem, x: Vector, args: tuple[Any, ...]) -> Objective:
-    """Make parameters of the floats and JAX arrays in `args`, so no value enters the program."""
-    leaves, structure = jax.tree.flatten(args)
-    numbers = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, float | jax.Array)}
-    if not numbers:
-        return problem.trace(x, None, args)[0]
-    traced = []
-
-    def trace(tracers: dict[int, Any]) -> None:
-        opened = jax.tree.unflatten(
-            structure, [tracers.get(i, leaf) for i, leaf in enumerate(leaves)]
-        )
-        objective, _ = problem.trace(x, None, opened)
-        values = {id(tracers[i]): number for i, number in numbers.items()}
-        parameters = [values.get(id(leaf), leaf) for leaf in objective.parameters]
-        traced.append(dataclasses.replace(objective, parameters=parameters))
-
-    jax.make_jaxpr(trace)(numbers)
-    return traced[0]
-
-
 @functools.lru_cache(maxsize=CAPACITY)
 def _first_seen(program: _Program) -> Jaxpr:
     return program.jaxpr
-
-
-def _describe(jaxpr: Jaxpr) -> Hashable:
-    """All that decides what `jaxpr` computes. Its printed form leaves out inner constants."""
-    names: dict[Any, int] = {}
-
-    def atoms(variables: Any) -> Hashable:
-        return tuple(
-            (
-                v.aval,
-                _contents(v.val) if isinstance(v, Literal) else names.setdefault(v, len(names)),
-            )
-            for v in variables
-        )
-
-    parts: list[Hashable] = [atoms(jaxpr.constvars), atoms(jaxpr.invars)]
-    for equation in jaxpr.eqns:
-        options = equation.params
-        if equation.primitive.name in _CUSTOM_DERIVATIVES:
-            options = {"call_jaxpr": options["call_jaxpr"]}
-        settings = _describe_option(sorted(options.items()))
-        parts.append(
-            (equation.primitive, settings, atoms(equation.invars), atoms(equation.outvars))
-        )
-    return (*parts, atoms(jaxpr.outvars))
-
-
-def _describe_option(option: Any) -> tuple[Any, ...]:
-    if hasattr(option, "eqns"):  # a jaxpr, open or closed
-        constants = tuple(map(_contents, getattr(option, "consts", ())))
-        return _describe(getattr(option, "jaxpr", option)), constants
-    if isinstance(option, tuple | list):
-        return tuple(map(_describe_option, option))
-    if isinstance(option, np.ndarray | jax.Array):
-        return _contents(option)
-    return type(option), option
-
-
-def _contents(value: Any) -> tuple[Any, ...]:
-    array = np.asarray(value)
-    return array.dtype, array.shape, array.tobytes()

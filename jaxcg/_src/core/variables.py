@@ -3,12 +3,15 @@
 import dataclasses
 import functools
 import sys
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._src.support import fingerprint
+from jaxcg._src.support.operands import has_jax_type
 from jaxcg._src.support.vectors import Vector
 
 ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
@@ -19,7 +22,20 @@ ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 class Constant:
     """A leaf that is not an array, such as an activation function, hidden from `jit`."""
 
-    value: Any
+    value: Any = dataclasses.field(compare=False)
+    key: Hashable = dataclasses.field(init=False, repr=False)
+    """Its contents now, so that a program compiled for earlier ones is not used."""
+
+    def __post_init__(self) -> None:
+        try:
+            key = fingerprint.describe_all((self.value,))
+        except fingerprint.Unknowable:
+            key = object()
+        object.__setattr__(self, "key", key)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """For old pickles, which hold only the value."""
+        vars(self).update(vars(Constant(stored["value"])))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # By a public name, which cannot be imported from down here.
@@ -82,6 +98,11 @@ def as_vector(tree: Any) -> Any:
     return jnp.array(tree, dtype) if is_on_device else np.array(tree, dtype)
 
 
+def is_array(leaf: Any) -> bool:
+    """Whether `leaf` is an array that JAX can hold."""
+    return isinstance(leaf, ARRAY_TYPES) and has_jax_type(leaf)
+
+
 def _nested_shape(node: Any) -> tuple[int, ...] | None:
     if isinstance(node, list):
         shapes = set(map(_nested_shape, node))
@@ -94,16 +115,26 @@ def _nested_shape(node: Any) -> tuple[int, ...] | None:
 
 def _mark(node: Any) -> Any:
     """Make the variables in `node` inexact arrays, and wrap what is no array at all."""
+    node = _as_numpy(node)
     # Beside a model's weights, integers and Python numbers are its settings and counters.
     is_model = any(_is_inexact(leaf) for leaf in jax.tree.leaves(node))
 
     def mark(leaf: Any) -> Any:
-        if isinstance(leaf, ARRAY_TYPES):
+        if is_array(leaf) or _is_inexact(leaf):
             is_integer = jnp.issubdtype(leaf.dtype, jnp.integer)
             return leaf.astype(float) if is_integer and not is_model else leaf
         return np.asarray(leaf + 0.0) if _is_number(leaf) and not is_model else Constant(leaf)
 
     return jax.tree.map(mark, node)
+
+
+def _as_numpy(node: Any) -> Any:
+    """Another library's array of numbers, such as a pandas `Series`, as NumPy's."""
+    is_foreign = hasattr(type(node), "__array__") and not isinstance(node, ARRAY_TYPES)
+    if not is_foreign or isinstance(node, jax.core.Tracer) or not jax.tree_util.all_leaves([node]):
+        return node
+    array = np.asarray(node)
+    return array if array.dtype.kind in "iufc" else node
 
 
 def _is_number(leaf: Any) -> bool:

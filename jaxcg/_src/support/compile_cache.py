@@ -1,28 +1,28 @@
 """`jit` for calls that mix arrays with functions, strings and settings, with a bounded cache.
 
 Functions are known by identity, as under `jit`. Any other object is known by its contents too, so
-changing one between calls compiles again instead of giving a stale answer.
+changing one between calls compiles again instead of giving a stale answer. Where the contents
+cannot be read, the call is traced again.
 """
 
 import dataclasses
-import functools
-import gc
 import itertools
 import threading
-import types
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxcg._src.support import fingerprint
+from jaxcg._src.support import constants, fingerprint, jaxprs
+from jaxcg._src.support.operands import ATTEMPTS, Layout, Traced, divide, further
 
 # jax.jit's own cache would keep every fresh lambda, and all that it closes over, alive.
 CAPACITY = 32
 
-_SCALARS = (float, complex, np.generic)
+Restate = Callable[..., tuple[Any, ...]]
+"""From operands to others that mean the same, with a traced program in place of the user's code."""
 
 
 @dataclasses.dataclass
@@ -31,17 +31,8 @@ class _Entry:
     last_use: int
 
 
-class _Layout(NamedTuple):
-    """Which leaves are traced, and which are static."""
-
-    traced: tuple[bool, ...]
-    static: tuple[bool, ...]
-    numpy: tuple[int, ...]
-    """The positions of NumPy arrays, whose type does not tell whether they hold numbers."""
-
-    def merge(self, arrays: Sequence[Any], static: Sequence[Any]) -> list[Any]:
-        sources = {True: iter(arrays), False: iter(static)}
-        return [next(sources[is_traced]) for is_traced in self.traced]
+class _TracingError(Exception):
+    """Carries an error that arose before anything ran, so that another attempt is harmless."""
 
 
 _cache: dict[Hashable, _Entry] = {}
@@ -49,10 +40,43 @@ _clock = itertools.count()
 _lock = threading.Lock()
 
 
-def call_compiled(function: Callable[..., Any], *operands: Any) -> Any:
-    """`function(*operands)` under `jit`. Arrays and floats are traced, other leaves are static."""
+def call_compiled(
+    function: Callable[..., Any], *operands: Any, in_doubt: Restate | None = None
+) -> Any:
+    """`function(*operands)` under `jit`. Arrays and floats are traced, other leaves are static.
+
+    If an operand cannot be known by its contents, every call compiles, unless `in_doubt` restates
+    the operands. Then only that is traced on every call.
+    """
     leaves, structure = jax.tree.flatten(operands)
-    return _call(function, structure, leaves, trace_scalars=True)
+    return _call(function, structure, in_doubt, leaves, ATTEMPTS)
+
+
+def call_traced(
+    function: Callable[..., Any], *operands: Any, attempts: Sequence[Traced] = ATTEMPTS
+) -> Any:
+    """`function(*operands)`, traced as by `call_compiled`, but afresh, and run without compiling.
+
+    Leaves of the output that are not JAX's come back as they are.
+    """
+    leaves, structure = jax.tree.flatten(operands)
+    layout, arrays, static = divide(leaves, attempts[0])
+    outputs: list[tuple[Any, Layout, tuple[Any, ...]]] = []
+
+    def arrays_only(*arrays: Any) -> Any:
+        parts, tree = jax.tree.flatten(_apply(function, structure, layout, static, *arrays))
+        out_layout, out_arrays, out_static = divide(parts, ATTEMPTS[-1])
+        outputs.append((tree, out_layout, out_static))
+        return out_arrays
+
+    try:
+        consts, jaxpr, _ = jaxprs.trace(arrays_only, *arrays)
+    except _TracingError as failure:
+        error = failure.args[0]
+    else:
+        tree, layout, static = outputs.pop()
+        return tree.unflatten(layout.merge(jax.core.eval_jaxpr(jaxpr, consts, *arrays), static))
+    return call_traced(function, *operands, attempts=_after(error, leaves, attempts))
 
 
 def is_eager() -> bool:
@@ -63,32 +87,36 @@ def is_eager() -> bool:
 
 
 def _call(
-    function: Callable[..., Any], structure: Any, leaves: list[Any], trace_scalars: bool
+    function: Callable[..., Any],
+    structure: Any,
+    in_doubt: Restate | None,
+    leaves: list[Any],
+    attempts: Sequence[Traced],
 ) -> Any:
-    kinds = tuple(map(type, leaves))
-    layout = _layout(kinds, trace_scalars)
-    for index in layout.numpy:
-        if leaves[index].dtype.kind in "OSU":
-            kinds = (*kinds[:index], object, *kinds[index + 1 :])
-            layout = _layout(kinds, trace_scalars)
-    arrays = tuple(itertools.compress(leaves, layout.traced))
-    static = tuple(itertools.compress(leaves, layout.static))
-
+    layout, arrays, static = divide(leaves, attempts[0])
     key = _key(function, structure, layout, static)
     entry = _cache.get(key)
-    if entry is None:
-        compiled = _compile(function, structure, layout, static)
-    else:
+    if entry is not None:
         compiled, entry.last_use = entry.compiled, next(_clock)
+    else:
+        constants.refresh(function, structure, static)
+        # A static NumPy array may be the start, whose every value would compile.
+        if in_doubt and (key is None or np.ndarray not in attempts[0]) and is_eager():
+            restated = call_traced(in_doubt, *structure.unflatten(leaves), attempts=attempts)
+            return call_compiled(function, *restated)
+        compiled = _compile(function, structure, layout, static)
     is_new = entry is None and key is not None and not _holds_tracer(function, structure, static)
 
     try:
-        output = compiled(*arrays)
-    except jax.errors.JAXTypeError:
-        if not any(isinstance(array, _SCALARS) for array in arrays):
-            raise
-        # The user's code branches on a number or hands it to NumPy, so it must see the value.
-        compiled = _compile_by_value(function, structure, layout, static)
+        output, error = compiled(*arrays), None
+    except _TracingError as failure:
+        error = failure.args[0]
+    if error is not None:
+        remaining, error = _after(error, leaves, attempts), None  # it holds the failed trace
+
+        def compiled(*arrays: Any) -> Any:
+            return _call(function, structure, in_doubt, layout.merge(arrays, static), remaining)
+
         output = compiled(*arrays)
     if is_new:
         # Keyed afresh, since an objective may count its own calls.
@@ -96,27 +124,35 @@ def _call(
     return output
 
 
-@functools.lru_cache(maxsize=256)
-def _layout(kinds: tuple[type, ...], trace_scalars: bool) -> _Layout:
-    wanted = (jax.Array, jax.core.Tracer, np.ndarray, *(_SCALARS if trace_scalars else ()))
-    traced = tuple(issubclass(kind, wanted) and not issubclass(kind, str | bytes) for kind in kinds)
-    numpy = tuple(index for index, kind in enumerate(kinds) if issubclass(kind, np.ndarray))
-    return _Layout(traced, tuple(not is_traced for is_traced in traced), numpy)
-
-
 def _compile(
-    function: Callable[..., Any], structure: Any, layout: _Layout, static: tuple[Any, ...]
+    function: Callable[..., Any], structure: Any, layout: Layout, static: tuple[Any, ...]
 ) -> Callable[..., Any]:
     def jaxcg(*arrays: Any) -> Any:
-        return function(*structure.unflatten(layout.merge(arrays, static)))
+        return _apply(function, structure, layout, static, *arrays)
 
     return jax.jit(jaxcg)
 
 
-def _compile_by_value(
-    function: Callable[..., Any], structure: Any, layout: _Layout, static: tuple[Any, ...]
-) -> Callable[..., Any]:
-    return lambda *arrays: _call(function, structure, layout.merge(arrays, static), False)
+def _apply(
+    function: Callable[..., Any],
+    structure: Any,
+    layout: Layout,
+    static: tuple[Any, ...],
+    *arrays: Any,
+) -> Any:
+    try:
+        return function(*structure.unflatten(layout.merge(arrays, static)))
+    except Exception as error:
+        if is_eager():  # with jit disabled, this was no trace
+            raise
+        raise _TracingError(error) from None
+
+
+def _after(error: Exception, leaves: list[Any], attempts: Sequence[Traced]) -> Sequence[Traced]:
+    """The attempts to make after the first has failed. Raises `error` if there are none."""
+    if remaining := further(leaves, attempts):
+        return remaining
+    raise error
 
 
 def _remember(key: Hashable | None, compiled: Callable[..., Any]) -> None:
@@ -132,7 +168,7 @@ def _remember(key: Hashable | None, compiled: Callable[..., Any]) -> None:
 
 
 def _key(
-    function: Callable[..., Any], structure: Any, layout: _Layout, static: tuple[Any, ...]
+    function: Callable[..., Any], structure: Any, layout: Layout, static: tuple[Any, ...]
 ) -> Hashable | None:
     """What a compiled function depends on, or None if that cannot be known."""
     try:
@@ -143,18 +179,6 @@ def _key(
 
 def _holds_tracer(*roots: Any) -> bool:
     """Whether keeping `roots` would keep a tracer alive after its transformation has ended."""
-    if is_eager():
-        return False
-    seen, pending = set(), list(roots)
-    while pending:
-        part = pending.pop()
-        if isinstance(part, jax.core.Tracer):
-            return True
-        if id(part) in seen or isinstance(part, types.ModuleType | type):
-            continue
-        seen.add(id(part))
-        if isinstance(part, types.FunctionType):  # not its globals, which reach everything
-            pending += [part.__closure__, part.__defaults__, part.__kwdefaults__, part.__dict__]
-        else:
-            pending += gc.get_referents(part)
-    return False
+    return not is_eager() and any(
+        issubclass(type(part), jax.core.Tracer) for part in constants.within(*roots)
+    )

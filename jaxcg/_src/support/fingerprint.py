@@ -1,4 +1,4 @@
-"""Keys for static arguments, which change when an object's contents do."""
+"""Keys that change when what they stand for does: an object's contents, or a traced program."""
 
 import functools
 import hashlib
@@ -7,8 +7,14 @@ import types
 from collections.abc import Hashable
 from typing import Any
 
-_CODE = (types.FunctionType, types.BuiltinFunctionType, types.ModuleType, type)
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, Literal
+
+_CODE = (types.FunctionType, types.ModuleType, type)
 _ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes, *_CODE})
+# Their rules are new functions in every trace, and are never used: the gradient is already taken.
+_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
 
 class Unknowable(Exception):
@@ -28,17 +34,18 @@ def _describe(value: Any) -> Hashable:
     kind: type = type(value)
     if _is_record(kind) and hasattr(value, "__dict__"):
         return describe_all(tuple(vars(value).values()))
+    if _counts_by_identity(value):
+        return _Identity(value)
     try:
         hash(value)
     except TypeError:
-        name: Hashable = _Identity(value)
+        # An array's bytes say all, and it may be a new view in every call.
+        name: Hashable = None if isinstance(value, np.ndarray | np.void) else _Identity(value)
     else:
         name = value
     try:
         return name, _Fingerprint.of(value)
     except Exception as error:  # pickling runs the object's own code
-        if callable(value):
-            return name
         raise Unknowable from error
 
 
@@ -76,8 +83,71 @@ class _Fingerprint(pickle.Pickler):
         return digest.digest(), tuple(pickler.opaque)
 
     def persistent_id(self, part: Any) -> int | None:
-        package = str(type(part).__module__).partition(".")[0]
-        if isinstance(part, _CODE) or package in ("jax", "jaxlib"):
-            self.opaque.append(_Identity(part))
-            return len(self.opaque)
-        return None
+        if not _counts_by_identity(part):
+            return None
+        self.opaque.append(_Identity(part))
+        return len(self.opaque)
+
+    def reducer_override(self, part: Any) -> Any:
+        """Add the attributes that a class leaves out of its pickles."""
+        kind: type = type(part)
+        if not (_chooses_what_to_pickle(kind) and getattr(part, "__dict__", None)):
+            return NotImplemented
+        recipe = part.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+        make, arguments, *rest = (str, (recipe,)) if isinstance(recipe, str) else recipe
+        return make, arguments, (rest[:1], vars(part)), *rest[1:3]
+
+
+def _counts_by_identity(part: Any) -> bool:
+    if isinstance(part, types.BuiltinFunctionType):  # a method such as `table.get` has contents
+        return isinstance(part.__self__, types.ModuleType | None)
+    package = str(type(part).__module__).partition(".")[0]
+    is_from_jax = package in ("jax", "jaxlib") and not isinstance(part, functools.partial)
+    return is_from_jax or isinstance(part, _CODE)
+
+
+@functools.lru_cache(maxsize=256)
+def _chooses_what_to_pickle(kind: type) -> bool:
+    hooks = ("__getstate__", "__reduce__", "__reduce_ex__")
+    return any(getattr(kind, hook) is not getattr(object, hook) for hook in hooks)
+
+
+def describe_program(jaxpr: Jaxpr) -> Hashable:
+    """All that decides what `jaxpr` computes. Its printed form leaves out inner constants."""
+    names: dict[Any, int] = {}
+
+    def atoms(variables: Any) -> Hashable:
+        return tuple(
+            (
+                v.aval,
+                _contents(v.val) if isinstance(v, Literal) else names.setdefault(v, len(names)),
+            )
+            for v in variables
+        )
+
+    parts: list[Hashable] = [atoms(jaxpr.constvars), atoms(jaxpr.invars)]
+    for equation in jaxpr.eqns:
+        options = equation.params
+        if equation.primitive.name in _CUSTOM_DERIVATIVES:
+            options = {"call_jaxpr": options["call_jaxpr"]}
+        settings = _describe_option(sorted(options.items()))
+        parts.append(
+            (equation.primitive, settings, atoms(equation.invars), atoms(equation.outvars))
+        )
+    return (*parts, atoms(jaxpr.outvars))
+
+
+def _describe_option(option: Any) -> tuple[Any, ...]:
+    if hasattr(option, "eqns"):  # a jaxpr, open or closed
+        constants = tuple(map(_contents, getattr(option, "consts", ())))
+        return describe_program(getattr(option, "jaxpr", option)), constants
+    if isinstance(option, tuple | list):
+        return tuple(map(_describe_option, option))
+    if isinstance(option, np.ndarray | jax.Array):
+        return _contents(option)
+    return type(option), option
+
+
+def _contents(value: Any) -> tuple[Any, ...]:
+    array = np.asarray(value)
+    return array.dtype, array.shape, array.tobytes()

@@ -5,7 +5,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from jaxcg._src.support import constants
 
 Rule = Callable[[JaxprEqn], Callable[..., Any] | None]
 """For an equation, a function of its operands that computes the same, or None to keep it."""
@@ -28,6 +31,39 @@ def trace(function: Callable[..., Any], *operands: Any) -> tuple[list[Any], Jaxp
     # In JAX 0.12 a jaxpr holds its constants until they are replaced.
     jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
     return list(closed.consts), jaxpr, jax.tree.structure(shapes)
+
+
+def snapshot(jaxpr: Jaxpr) -> Jaxpr:
+    """`jaxpr` with `constants.snapshot` of each constant that it holds, at any depth."""
+
+    def of_atom(atom: Any) -> Any:
+        is_array = isinstance(atom, Literal) and isinstance(atom.val, np.ndarray)
+        return Literal(constants.snapshot(atom.val), atom.aval) if is_array else atom
+
+    def of_parameter(old: Any) -> Any:
+        if type(old) is tuple:
+            return tuple(map(of_parameter, old))
+        if not isinstance(old, ClosedJaxpr | Jaxpr) or not _holds_arrays(old):
+            return old  # the same object, so that JAX's caches still know it
+        if not isinstance(old, ClosedJaxpr):
+            return snapshot(old)
+        return ClosedJaxpr(snapshot(old.jaxpr), list(map(constants.snapshot, old.consts)))
+
+    def of_equation(old: JaxprEqn) -> JaxprEqn:
+        parameters = {name: of_parameter(value) for name, value in old.params.items()}
+        return old.replace(invars=list(map(of_atom, old.invars)), params=parameters)
+
+    return jaxpr.replace(eqns=list(map(of_equation, jaxpr.eqns)))
+
+
+def _holds_arrays(parameter: Any) -> bool:
+    if type(parameter) is tuple:
+        return any(map(_holds_arrays, parameter))
+    if not isinstance(parameter, ClosedJaxpr | Jaxpr):
+        return False
+    return any(isinstance(c, np.ndarray) for c in getattr(parameter, "consts", ())) or any(
+        _holds_arrays(tuple(equation.params.values())) for equation in parameter.eqns
+    )
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
