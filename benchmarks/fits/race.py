@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 
@@ -18,7 +19,20 @@ PEERS = ("optimistix-bfgs", "scipy-lbfgsb", "optax-lbfgs", "scipy-trust-exact", 
 MAX_CALLS = 100_000
 MAX_SECONDS = 4.0  # for one solve
 HOPELESS = 4  # times the fastest peer so far; `timing.attempt` grants at least half of that
+OUR_CALLS = 15_000  # jaxcg's first try: enough that `maxfev` does not steer it
 REPEAT_SECONDS = 0.15  # for each solver's repeats
+
+
+def prepare(fit: Fit, x0: jax.Array, args: Any, stop: solvers.Stop) -> dict[str, solvers.Prepared]:
+    """Compiling is most of the benchmark's time, so do it in threads, before any clock starts."""
+
+    def one(solver: solvers.Solver) -> solvers.Prepared:
+        with jax.enable_x64(True):  # the setting belongs to a thread
+            return solver.prepare(fit.fun, x0, args, stop)
+
+    built = {name: solvers.build(name) for name in PEERS} | {"jaxcg": ours.Rehearsed()}
+    with ThreadPoolExecutor() as pool:
+        return dict(zip(built, pool.map(one, built.values()), strict=True))
 
 
 def measure(fit: Fit) -> Iterator[Row]:
@@ -26,14 +40,12 @@ def measure(fit: Fit) -> Iterator[Row]:
     stop = solvers.Stop(tol=0.0, maxiter=MAX_CALLS, target=fit.target)
     attempts: dict[str, timing.Attempt] = {}
     solved: dict[str, float] = {}  # the time of the first run
-    for name in (*PEERS, "jaxcg"):
+    for name, prepared in prepare(fit, x0, args, stop).items():
         if name == "jaxcg":
-            solver, seconds, probe = ours.Rehearsed(), MAX_SECONDS, 5_000
+            seconds, probe = MAX_SECONDS, OUR_CALLS
         else:
             fastest = min(solved.values(), default=math.inf)
-            seconds = min(MAX_SECONDS, max(0.25, HOPELESS * fastest))
-            solver, probe = solvers.build(name), 4
-        prepared = solver.prepare(fit.fun, x0, args, stop)
+            seconds, probe = min(MAX_SECONDS, max(0.25, HOPELESS * fastest)), 4
         attempts[name] = attempt = timing.attempt(prepared, seconds, MAX_CALLS, probe)
         if solvers.verify(fit.fun, attempt.outcome.x, args, stop)[1] <= fit.target:
             solved[name] = attempt.seconds
