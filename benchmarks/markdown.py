@@ -25,6 +25,15 @@ def duration(seconds: float) -> str:
     return f"{seconds * scale:.3g} {unit}"
 
 
+def factor(ratio: float) -> str:
+    """Two figures, which is all that a time on a shared machine is good for."""
+    return f"{ratio:.{0 if ratio >= 9.95 else 1 if ratio >= 0.995 else 2}f}x"
+
+
+def version_key(version: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", version)]
+
+
 def fill(docs: Path, blocks: Mapping[str, str]) -> None:
     """Rewrite each marked block that `blocks` names, on whichever page in `docs` has it."""
 

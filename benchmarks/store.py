@@ -26,12 +26,14 @@ class Store:
             return []
         # Whatever follows the last newline is a row that an interruption cut short.
         lines = self.path.read_text().split("\n")[:-1]
-        rows = (row for row in csv.DictReader(lines) if None not in row.values())
+        blank = dict.fromkeys(self.columns, "")  # the file may be older than a column
+        rows = (blank | row for row in csv.DictReader(lines) if None not in row.values())
         return list({tuple(row[column] for column in self.key): row for row in rows}.values())
 
     def add(self, rows: Sequence[Row]) -> None:
         with self._lock():
-            if not self.path.exists() or not self.path.read_bytes().endswith(b"\n"):
+            text = self.path.read_text() if self.path.exists() else ""
+            if not text.startswith(",".join(self.columns) + "\n") or not text.endswith("\n"):
                 self._rewrite(self.read())
             with self.path.open("a", newline="") as file:
                 csv.DictWriter(file, self.columns, lineterminator="\n").writerows(map(_short, rows))

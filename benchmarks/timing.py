@@ -99,6 +99,13 @@ def in_subprocess(module: str, *arguments: Any) -> Any:
     return json.loads(subprocess.check_output(command, cwd=ROOT, text=True).splitlines()[-1])
 
 
+def keep_programs() -> None:
+    """Keep compiled programs on disk, in `.jax_cache` unless JAX has been given another folder."""
+    if not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", str(ROOT / ".jax_cache"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
 def machine() -> str:
     """The hardware, to store beside a time."""
     device = jax.devices()[0]

@@ -45,11 +45,11 @@ def boxed(fun: Objective, x0: Any, args: Args, lower: Any, upper: Any) -> Proble
 
 def cutest(name: str) -> Problem:
     """At sif2jax's default size. Call it with 64-bit types on."""
-    source = _definition(name)()
+    source = definition(name)()
     return boxed(lambda x: source.objective(x, source.args), source.y0, (), *source.bounds)
 
 
-def _definition(name: str) -> type:
+def definition(name: str) -> type:
     """Import one problem's module alone. `import sif2jax` builds them all, which is slow."""
     spec = importlib.util.find_spec("sif2jax")
     if spec is None:

@@ -1,0 +1,61 @@
+"""Bounded problems of the kinds that users bring."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.bounded.problems import Problem, boxed
+from benchmarks.speed import workloads
+
+
+def _digits() -> np.ndarray:
+    from sklearn.datasets import load_digits
+
+    return load_digits().data / 16
+
+
+def least_squares() -> Problem:
+    """One of scikit-learn's digits as a non-negative mix of the 1,796 others: mostly zeros."""
+
+    def fun(weights: jax.Array, others: jax.Array, image: jax.Array) -> jax.Array:
+        return jnp.sum((weights @ others - image) ** 2) / 2
+
+    images = _digits()
+    return boxed(fun, np.zeros(len(images) - 1), (images[1:], images[0]), 0, np.inf)
+
+
+def factorisation(rows: int = 200, rank: int = 5) -> Problem:
+    """The first digits as a product of two non-negative matrices."""
+
+    def fun(x: jax.Array, images: jax.Array) -> jax.Array:
+        weights, parts = x[: rows * rank].reshape(rows, rank), x[rows * rank :].reshape(rank, -1)
+        return jnp.sum((weights @ parts - images) ** 2) / (2 * rows)
+
+    images = _digits()[:rows]
+    x0 = np.random.default_rng(0).uniform(0, 0.5, rank * sum(images.shape))
+    return boxed(fun, x0, (images,), 0, np.inf)
+
+
+def peaks(count: int = 4096) -> Problem:
+    """A peak on a background, fitted to each of many noisy spectra. Half have no background."""
+    grid = np.linspace(-3, 3, 50)
+
+    def curve(x: jax.Array) -> jax.Array:
+        height, centre, width, background = x
+        return height * jnp.exp(-(((grid - centre) / width) ** 2) / 2) + background
+
+    def fun(x: jax.Array, spectrum: jax.Array) -> jax.Array:
+        return jnp.mean((curve(x) - spectrum) ** 2)
+
+    rng = np.random.default_rng(0)
+    truth = rng.uniform([0.5, -1, 0.3, -0.5], [2, 1, 1, 0.5], (count, 4))
+    truth[:, 3] = truth[:, 3].clip(min=0)
+    spectra = jax.vmap(curve)(truth) + 0.1 * rng.normal(size=(count, grid.size))
+    one = boxed(fun, [1, 0, 1, 0.1], (spectra,), [0, -3, 0.1, 0], [np.inf, 3, 3, np.inf])
+    return one._replace(x0=jnp.tile(one.x0, (count, 1)), batched=True)
+
+
+def loose(work: workloads.Work, arrays: bool) -> Problem:
+    """`work` in a box that it never reaches, given as two arrays or as two numbers."""
+    problem = boxed(work.fun, work.x0, work.args, -1e6, 1e6)
+    return problem if arrays else problem._replace(lower=jnp.array(-1e6), upper=jnp.array(1e6))
