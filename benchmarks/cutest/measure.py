@@ -1,8 +1,8 @@
 """Run solvers on one problem, and turn what happened into rows of the CSV."""
 
 import collections
+import datetime
 import zlib
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -28,13 +28,12 @@ class Job(NamedTuple):
     max_calls: int
 
 
-def set_up(cache: Path | None) -> None:
+def set_up(cache: bool) -> None:
     """Configure a process that is about to measure."""
     # Idle BLAS threads spin, which slows SciPy itself at these sizes.
     threadpoolctl.threadpool_limits(1)
-    if cache is not None:
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if cache:
+        timing.keep_programs()
         jax.monitoring.register_event_listener(lambda event, **_: _events.update([event]))
 
 
@@ -112,11 +111,12 @@ def time(job: Job) -> None:
         for row in job.store.read()
         if (row["problem"], row["jax"]) == (job.problem, jax.__version__)
     }
+    now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%S")
     for name, (row, _) in results.items():
         row.setdefault("compile_seconds", earlier.get(name, ""))
         if name in timings:
             row.update(zip(("seconds", "low", "high", "repeats"), timings[name], strict=True))
-            row["machine"] = timing.machine()
+            row.update(machine=timing.machine(), timed_at=now)
     job.store.add([row for row, _ in results.values()])
 
 

@@ -37,10 +37,11 @@ QUICK_PROBLEMS = ["BEALE", "DIXMAANB", "ROSENBR"]
 QUICK_SOLVERS = [*OURS, "M4", "cg_descent-11", "scipy-lbfgsb"]
 
 CSV = RESULTS / "cutest.csv"
+TIMES = ("seconds", "low", "high", "repeats", "machine", "timed_at")
 COLUMNS = [
     *("problem", "n", "solver", "jax", "solved", "claimed", "status"),
     *("nit", "calls", "value_calls", "f", "grad_norm", "tol", "compile_seconds"),
-    *("seconds", "low", "high", "repeats", "machine"),
+    *TIMES,
 ]
 
 

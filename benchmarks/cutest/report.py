@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error(f"no results in {options.csv}; run python -m benchmarks.cutest.run first")
 
     blocks = tables.blocks(versions)
-    for name, block in blocks.items():
+    for name, block in (tables.details(versions[0]) | blocks).items():
         print(f"{name}\n\n{block}\n")
     gaps = versions[0]["solved"].isna().any()
     if gaps.any():

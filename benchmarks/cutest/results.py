@@ -8,7 +8,7 @@ import pandas as pd
 
 from benchmarks.cutest import plan
 
-TEXT = ["problem", "solver", "jax", "status", "machine"]
+TEXT = ["problem", "solver", "jax", "status", "machine", "timed_at"]
 
 
 class Results:
@@ -37,6 +37,18 @@ class Results:
         """The geometric mean of `top`'s cost over `bottom`'s, where both solve."""
         cost = self.cost(column).reindex(columns=list({top, bottom}))
         return geometric_mean(cost[top] / cost[bottom])
+
+    def timed_with(self, solver: str) -> bool:
+        """Whether `solver` was timed in the same run as jaxcg, wherever both have a time."""
+        both = self["seconds"].reindex(columns=["jaxcg", solver]).notna().all(axis=1)
+        stamps = self["timed_at"][both]
+        return bool(both.any() and (stamps["jaxcg"] == stamps[solver]).all())
+
+    def by_speed(self, solvers: Iterable[str]) -> list[str]:
+        """Those of `solvers` that have times, the fastest first."""
+        seconds = self.cost("seconds")[self.having(solvers, "seconds")]
+        behind = seconds.div(seconds.min(axis=1), axis=0)
+        return sorted(seconds.columns, key=lambda name: geometric_mean(behind[name]))
 
 
 def geometric_mean(values: pd.Series) -> float:

@@ -13,10 +13,9 @@ from pathlib import Path
 import jax
 from tqdm import tqdm
 
-from benchmarks.cutest import measure, plan, problems
+from benchmarks.cutest import measure, plan, problems, results
+from benchmarks.solvers import PEERS
 from benchmarks.store import Row
-
-CACHE = Path(__file__).parents[2] / ".jax_cache"
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -26,6 +25,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--solvers", nargs="+", metavar="NAME", help=f"or groups: {' '.join(plan.GROUPS)} default")
     add("--quick", action="store_true", help="a few problems and solvers")
     add("--time", action="store_true", help="time the pairs that the counting pass solved")
+    add("--fastest", type=int, metavar="N", help="with --time: jaxcg and the N fastest peers")
     add("--redo", action="store_true", help="discard the chosen rows; with --time, their times")
     add("--jobs", type=int, default=1, help="processes for the counting pass")
     add("--seconds", type=float, default=10.0, help="cap on each solve (default: 10)")
@@ -34,6 +34,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--no-cache", action="store_true", help="compile every program afresh")
     options = parser.parse_args(argv)
 
+    if options.fastest is not None:
+        if not options.time or options.solvers or options.fastest < 1:
+            parser.error("--fastest takes a positive number, needs --time and replaces --solvers")
+        if not (peers := fastest_peers(options.csv)):
+            parser.error("no peer has been timed yet: run --time without --fastest")
+        options.solvers = ["default", *peers[: options.fastest]]
     usual = plan.QUICK_SOLVERS if options.quick else plan.TIMED if options.time else plan.SOLVERS
     try:
         options.solvers = plan.expand(options.solvers or usual)
@@ -50,24 +56,33 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
+def fastest_peers(csv: Path) -> list[str]:
+    """Going by the stored times: those on this version of JAX, if there are any."""
+    versions = sorted(results.load(csv), key=lambda found: found.version != jax.__version__)
+    return next(filter(None, (found.by_speed(PEERS) for found in versions)), [])
+
+
 def pending(rows: list[Row], options: argparse.Namespace) -> dict[str, list[str]]:
     """For each problem, the solvers that have yet to run."""
     here = {(row["problem"], row["solver"]): row for row in rows if row["jax"] == jax.__version__}
     # Counts from another version of JAX are good enough to say what is worth timing.
     known = {(row["problem"], row["solver"]): row for row in rows} | here
 
-    def due(pair: tuple[str, str]) -> bool:
+    def due(problem: str) -> list[str]:
         if not options.time:
-            return pair not in here
-        timed = pair in here and here[pair]["seconds"] and not options.redo
-        return pair in known and known[pair]["solved"] == "1" and not timed
+            return [name for name in options.solvers if (problem, name) not in here]
+        solved = [s for s in options.solvers if known.get((problem, s), {}).get("solved") == "1"]
+        untimed = [s for s in solved if not here.get((problem, s), {}).get("seconds")]
+        if options.fastest:  # the peers are there to be timed beside jaxcg
+            return solved if "jaxcg" in untimed else []
+        return untimed
 
-    work = {p: [s for s in options.solvers if due((p, s))] for p in options.problems}
+    work = {problem: due(problem) for problem in options.problems}
     return {problem: names for problem, names in work.items() if names}
 
 
 def execute(jobs: list[measure.Job], options: argparse.Namespace) -> Generator[None, None, None]:
-    cache = None if options.no_cache else CACHE
+    cache = not options.no_cache
     if options.jobs == 1:
         measure.set_up(cache)
         yield from map(measure.time if options.time else measure.count, jobs)
@@ -90,6 +105,11 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     if options.redo and not options.time:
         store.tidy(drop=chosen)
+    elif options.redo:
+        # With --fastest the peers' old times must last, since they say which are the fastest.
+        stale = [row for row in store.read() if chosen(row) and row["jax"] == jax.__version__]
+        stale = [row for row in stale if row["solver"] == "jaxcg" or not options.fastest]
+        store.add([row | dict.fromkeys(plan.TIMES, "") for row in stale])
     work = pending(store.read(), options)
     jobs = [measure.Job(*item, store, options.seconds, options.max_calls) for item in work.items()]
     with tqdm(total=sum(map(len, work.values())), unit="solve", disable=not jobs) as bar:

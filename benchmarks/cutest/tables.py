@@ -1,10 +1,10 @@
-"""The tables of the CUTEst report, keyed by their markers in the docs."""
+"""The tables of the CUTEst report: for the docs, keyed by their markers, and for the terminal."""
 
 import math
 
 from benchmarks.cutest import plan
 from benchmarks.cutest.results import Results, geometric_mean
-from benchmarks.markdown import table
+from benchmarks.markdown import factor, table, version_key
 from benchmarks.solvers import PEERS, label
 
 SAME_MINIMUM = 1e-4  # values of f closer than this times max(1, |f|) count as one minimum
@@ -36,51 +36,72 @@ def solved(results: Results) -> str:
     return table(["Solver", "Solved", "False successes", "Capped", "Value-only calls"], rows)
 
 
-def against_peers(results: Results, ours: str) -> str:
+def _against(results: Results, ours: str, peer: str) -> tuple[float, float, float, int, int]:
+    """Our calls, gradients and iterations over the peer's; our worse minima, and our better."""
     values, calls = results["f"].where(results["solved"] == 1), results.cost("calls")
     gradients = calls - results["value_calls"]
+    gap = (values[ours] - values[peer]) / values[peer].abs().clip(lower=1)
+    return (
+        results.ratio("calls", ours, peer),
+        geometric_mean(gradients[ours] / gradients[peer]),
+        results.ratio("nit", ours, peer),
+        (gap > SAME_MINIMUM).sum(),
+        (gap < -SAME_MINIMUM).sum(),
+    )
+
+
+def against_peers(results: Results, ours: str) -> str:
     rows = []
     for peer in results.having(PEERS) if results.having([ours]) else []:
-        gap = ((values[ours] - values[peer]) / values[peer].abs().clip(lower=1)).dropna()
-        rows.append(
-            [
-                label(peer),
-                len(gap),
-                _times(results.ratio("calls", ours, peer)),
-                _times(geometric_mean(gradients[ours] / gradients[peer])),
-                _times(results.ratio("nit", ours, peer)),
-                (gap > SAME_MINIMUM).sum(),
-                (gap < -SAME_MINIMUM).sum(),
-            ]
-        )
+        *ratios, worse, better = _against(results, ours, peer)
+        rows.append([label(peer), *map(_times, ratios), worse, better])
     ratios = [f"{cost}, ours / peer's" for cost in ("Calls", "Gradients", "Iterations")]
-    return table(["Peer", "Both solve", *ratios, "Worse minimum", "Better minimum"], rows)
+    return table(["Peer", *ratios, "Worse minimum", "Better minimum"], rows)
+
+
+def summary(results: Results) -> str:
+    rows = []
+    for name in results.having([*plan.OURS, *PEERS]):
+        against = ["-"] * 3
+        if name != "jaxcg" and results.having(["jaxcg"]):
+            calls, gradients, _, worse, better = _against(results, "jaxcg", name)
+            against = [_times(calls), _times(gradients), f"{worse} / {better}"]
+        rows.append([label(name), _solved(results, name), *against])
+    header = ["Calls, jaxcg's / peer's", "Gradients", "jaxcg's minimum is worse / better"]
+    notes = []
+    wrong = {name: _false_successes(results, name) for name in results.having(plan.OURS + PEERS)}
+    claims = "; ".join(f"{label(name)} {count}" for name, count in wrong.items() if count != "0")
+    notes.append(f"False successes: {claims or 'none'}.")
+    if len(results.having(["jaxcg-0", "cg_descent-0"])) == 2:
+        calls, gradients, *_ = _against(results, "jaxcg-0", "cg_descent-0")
+        notes.append(
+            f"With no memory on either side, jaxcg makes {_times(calls)} the calls of CG_DESCENT "
+            f"and takes {_times(gradients)} the gradients."
+        )
+    return f"{table(['Solver', 'Solved', *header], rows)}\n\n{' '.join(notes)}"
 
 
 def times(versions: list[Results]) -> str:
-    rows = []
-    for results in versions:
-        peers = results.having(PEERS, "seconds")
-        if not peers or not results.having(["jaxcg"], "seconds"):
-            continue
-        seconds = results.cost("seconds").reindex(columns=[*plan.OURS, *peers])
-        spread = ((results["high"] - results["low"]) / results["seconds"]).where(
-            results["repeats"] > 1
-        )
-        for name in [*results.having(plan.OURS, "seconds"), *peers]:
-            rows.append(
-                [
-                    results.version,
-                    label(name),
-                    *(_times(results.ratio("seconds", name, ours)) for ours in plan.OURS),
-                    f"{spread[name].median():.0%}",
-                ]
-            )
-        best = seconds[peers].min(axis=1)
-        ratios = [_times(geometric_mean(best / seconds[ours])) for ours in plan.OURS]
-        rows.append([results.version, "the fastest peer on each problem", *ratios, "-"])
-    header = ["JAX", "Solver", "Time / jaxcg's", "Time / memory 0's", "Median spread"]
-    return table(header, rows)
+    """Each solver's time over jaxcg's, in brackets unless the two were timed together."""
+    timed = [results for results in versions if results.having(["jaxcg"], "seconds")]
+    timed.sort(key=lambda results: version_key(results.version))
+
+    def one(results: Results, name: str) -> str:
+        if math.isnan(ratio := results.ratio("seconds", name, "jaxcg")):
+            return "-"
+        return factor(ratio) if results.timed_with(name) else f"({factor(ratio)})"
+
+    def best(results: Results) -> str:
+        seconds, peers = results.cost("seconds"), results.having(PEERS, "seconds")
+        if not peers:
+            return "-"
+        text = factor(geometric_mean(seconds[peers].min(axis=1) / seconds["jaxcg"]))
+        return text if all(map(results.timed_with, peers)) else f"({text})"
+
+    rows = [[label(name), *(one(r, name) for r in timed)] for name in ["jaxcg-0", *PEERS]]
+    rows.append(["The fastest peer on each problem", *map(best, timed)])
+    rows = [row for row in rows if set(row[1:]) - {"-"}]
+    return table(["Time over jaxcg's", *(f"JAX {results.version}" for results in timed)], rows)
 
 
 def replication(results: Results) -> str:
@@ -144,12 +165,17 @@ def blocks(versions: list[Results]) -> dict[str, str]:
     results = versions[0]
     return {
         "cutest-setting": setting(versions),
-        "cutest-solved": solved(results),
-        "cutest-default": against_peers(results, "jaxcg"),
-        "cutest-memory-0": against_peers(results, "jaxcg-0"),
+        "cutest-summary": summary(results),
         "cutest-time": times(versions),
         "cutest-failures": failures(results),
+        "cutest-variants": variants(results),
         "cutest-replication": replication(results),
         "cutest-ablation": ablation(results),
-        "cutest-variants": variants(results),
     }
+
+
+def details(results: Results) -> dict[str, str]:
+    against = {
+        f"{label(ours)} against each peer": against_peers(results, ours) for ours in plan.OURS
+    }
+    return {"every solver": solved(results), **against}

@@ -16,7 +16,7 @@ for _package in ("pycgdescent", "pandas", "matplotlib", "threadpoolctl", "tqdm")
     pytest.importorskip(_package)
 
 from benchmarks import markdown, solvers, timing  # noqa: E402
-from benchmarks.cutest import figures, plan, report, results, run  # noqa: E402
+from benchmarks.cutest import figures, plan, report, results, run, tables  # noqa: E402
 
 
 def rosenbrock(x: jax.Array) -> jax.Array:
@@ -103,8 +103,29 @@ def test_failures_count_in_profiles_but_not_in_ratios(tmp_path: Path) -> None:
     assert figures.ratios(found, "calls", ["a", "b"]).tolist() == [[1, 2], [1, 8], [jnp.inf, 1]]
 
 
+def test_jaxcg_is_retimed_beside_the_fastest_peers(tmp_path: Path) -> None:
+    store = plan.store(tmp_path / "r.csv")
+    common = {"problem": "BEALE", "jax": jax.__version__, "solved": 1, "timed_at": "first"}
+    times = {"jaxcg": "", "scipy-cg": 8, "optax-lbfgs": 2, "jaxopt-lbfgs": 3}
+    store.add([common | {"solver": name, "seconds": t} for name, t in times.items()])
+    options = run.parse(["--time", "--fastest", "1", "--csv", str(store.path)])
+    assert run.pending(store.read(), options) == {"BEALE": ["jaxcg", "optax-lbfgs"]}
+
+    times = {"jaxcg": 1, "optax-lbfgs": 2}
+    store.add([common | {"solver": n, "seconds": t, "timed_at": "later"} for n, t in times.items()])
+    assert not run.pending(store.read(), options)
+    cells = {cell.strip() for cell in tables.times(results.load(store.path)).split("|")}
+    assert {"2.0x", "(3.0x)", "(8.0x)"} <= cells
+
+
 @pytest.mark.parametrize(
-    "argv", [["--solvers", "newton"], ["--problems", "NONE"], ["--time", "--jobs", "2"]]
+    "argv",
+    [
+        ["--solvers", "newton"],
+        ["--problems", "NONE"],
+        ["--time", "--jobs", "2"],
+        ["--fastest", "2"],
+    ],
 )
 def test_bad_options_are_refused(argv: list[str]) -> None:
     with pytest.raises(SystemExit):
