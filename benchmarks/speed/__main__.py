@@ -1,4 +1,4 @@
-"""Time jaxcg beside every peer, print the table, and update docs/speed.md."""
+"""Time jaxcg beside its peers, print the table, and update docs/speed.md."""
 
 import argparse
 import os
@@ -11,17 +11,19 @@ import threadpoolctl
 from tqdm import tqdm
 
 from benchmarks import markdown, timing
-from benchmarks.speed import records, report, verdicts
+from benchmarks.speed import records, report, terminal, verdicts
 from benchmarks.speed.groups import GROUPS
 from benchmarks.store import RESULTS
 
 
-def measure(groups: Sequence[str], quick: bool, folder: Path) -> None:
+def measure(groups: Sequence[str], quick: bool, every_peer: bool, folder: Path) -> None:
     store, machine = records.store(folder, jax.__version__), timing.machine()
+    stored = {} if every_peer else records.read(folder, jax.__version__, machine)
     # Idle BLAS threads spin, which slows SciPy itself and whichever solver runs after it.
     with jax.enable_x64(True), threadpoolctl.threadpool_limits(1):
         for group in groups:
-            found = [r for row in tqdm(GROUPS[group](quick), group, unit="row") for r in row]
+            rows = GROUPS[group](quick, stored.get(group, {}))
+            found = [record for row in tqdm(rows, group, unit="row") for record in row]
             store.tidy(drop=lambda row, group=group: row["group"] == group)
             store.add([{"group": group, **r._asdict(), "machine": machine} for r in found])
 
@@ -31,6 +33,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--rows", nargs="+", choices=list(GROUPS), default=list(GROUPS), help="default: all")
     add("--quick", action="store_true", help="tiny sizes and few peers, to check that it runs")
+    add("--all-peers", action="store_true", help="also those that were far behind last time")
+    add("--raw", action="store_true", help="show every solver's figures too")
     add("--report", action="store_true", help="measure nothing; show the stored results")
     add("--output", type=Path, help="a folder for the results, in place of the project's own")
     options = parser.parse_args(argv)
@@ -39,13 +43,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         # A quick run's figures must never replace real ones.
         folder = options.output or (Path(scratch) if options.quick else RESULTS)
         if not options.report:
-            measure(options.rows, options.quick, folder)
+            measure(options.rows, options.quick, options.all_peers, folder)
         measured = verdicts.load(folder, jax.__version__)
         shown = {group: measured[group] for group in ("cutest", *options.rows) if group in measured}
-        print(f"\nJAX {jax.__version__} on {timing.machine()}\n\n{report.headline(shown)}")
-        for group in ("inline", "scaling", "width"):  # these have no target, so only on request
-            if group in shown and options.rows != list(GROUPS):
-                print(f"\n{report.TABLES[group](shown)}")
+        print(f"\nJAX {jax.__version__} on {timing.machine()}\n\n{terminal.targets(shown)}\n")
+        print(f"{terminal.raw(shown)}\n\n{terminal.KEY}" if options.raw else terminal.KEY)
         report.publish(folder, markdown.DOCS if folder == RESULTS else folder)
 
 

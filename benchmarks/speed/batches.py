@@ -1,7 +1,7 @@
-"""Many problems at once: `minimize_batch` against each peer under `vmap` and `lax.map`."""
+"""Many problems at once: `minimize_batch` against the peers under `vmap` and `lax.map`."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,14 +10,14 @@ import numpy as np
 import jaxcg
 from benchmarks import solvers, timing
 from benchmarks.solvers.base import Args, Objective
-from benchmarks.speed import single
-from benchmarks.speed.records import Record
+from benchmarks.speed import shortlist, single
+from benchmarks.speed.records import Entries, Record
 from benchmarks.speed.workloads import Work
 
 MAX_CALLS = 2000  # for each member, so that one straggler cannot hold up a peer's batch for long
 ENOUGH = 0.99  # share of members; a peer is not struck out for a few hard starts
 SAMPLE = 256
-ALWAYS = "optax-lbfgs/vmap"  # what most users would write
+USUAL = "optax-lbfgs/vmap"  # what most users would write
 
 
 def arranged(name: str) -> solvers.Compiled:
@@ -37,10 +37,20 @@ def arranged(name: str) -> solvers.Compiled:
     return solvers.Compiled(solve)
 
 
-def minimize_batch(work: Work) -> jaxcg.Result:
+def arrangements(peers: Sequence[str]) -> list[str]:
+    return [f"{peer}/{arrangement}" for peer in peers for arrangement in ("map", "vmap")]
+
+
+def minimize_batch(work: Work, jit: bool = False) -> Callable[[], jaxcg.Result]:
+    """The call as a user makes it, or the same call inside `jax.jit`."""
     in_axes = (0,) * len(work.args) or None
     options = {"in_axes": in_axes, "tol": work.stop.tol, "maxfev": MAX_CALLS}
-    return jax.block_until_ready(jaxcg.minimize_batch(work.fun, work.x0, work.args, **options))
+
+    def solve(x0s: jax.Array, args: Args) -> jaxcg.Result:
+        return jaxcg.minimize_batch(work.fun, x0s, args, **options)
+
+    call = jax.jit(solve) if jit else solve
+    return lambda: jax.block_until_ready(call(work.x0, work.args))
 
 
 def judge(work: Work, name: str, x: jax.Array, calls: np.ndarray, seconds: float) -> Record:
@@ -66,39 +76,47 @@ def once(work: Work, name: str) -> tuple[Record, solvers.Run]:
     return record._replace(compile_seconds=compiling), run
 
 
-def screen(work: Work, peers: Sequence[str]) -> dict[str, Record]:
-    """Try each peer both ways on the first members, and scale its time to the whole batch."""
+def screen(work: Work, names: Sequence[str]) -> Entries:
+    """Try each on the first members, and scale its time to the whole batch."""
     sample = work._replace(x0=work.x0[:SAMPLE], args=tuple(arg[:SAMPLE] for arg in work.args))
-    records = {}
-    for peer in peers:
-        for name in (f"{peer}/map", f"{peer}/vmap"):
-            if (mapped := records.get(f"{peer}/map")) and mapped.status == "failed":
-                # The same arithmetic would fail again.
-                records[name] = mapped._replace(solver=name, compile_seconds=None)
-                continue
-            record, _ = once(sample, name)
-            records[name] = record._replace(
-                value=record.value * len(work.x0) / len(sample.x0),
-                status="sampled" if record.status == "ok" else record.status,
-            )
+    records: Entries = {}
+    for name in names:
+        mapped = records.get(name.replace("/vmap", "/map"))
+        if mapped and mapped.status == "failed":  # the same arithmetic would fail again
+            records[name] = mapped._replace(solver=name, compile_seconds=None)
+            continue
+        record, _ = once(sample, name)
+        records[name] = record._replace(
+            value=record.value * len(work.x0) / len(sample.x0),
+            status="sampled" if record.status == "ok" else record.status,
+        )
     return records
 
 
-def race(work: Work, peers: Sequence[str]) -> list[Record]:
-    """The whole batch for jaxcg, for the best peer of each arrangement, and for `ALWAYS`."""
-    _, cold = timing.timed(lambda: minimize_batch(work))
-    result, seconds = timing.timed(lambda: minimize_batch(work))
-    ours = judge(work, "jaxcg", result.x, np.asarray(result.nfev), seconds)
-    records = {"jaxcg": ours._replace(compile_seconds=max(cold - seconds, 0.0))}
-    runs: dict[str, Any] = {"jaxcg": lambda: minimize_batch(work)}
+def race(work: Work, names: Sequence[str], stored: Entries, usual: bool = False) -> list[Record]:
+    """The whole batch for jaxcg and the best of `names`; with `usual`, for `USUAL` too."""
+    records: Entries = {}
+    runs: dict[str, Any] = {}
+    for name in ("jaxcg", "jaxcg/jit"):
+        runs[name] = minimize_batch(work, jit=name.endswith("/jit"))
+        _, cold = timing.timed(runs[name])
+        result, seconds = timing.timed(runs[name])
+        record = judge(work, name, result.x, np.asarray(result.nfev), seconds)
+        records[name] = record._replace(compile_seconds=max(cold - seconds, 0.0))
 
-    records |= screen(work, peers) if len(work.x0) > SAMPLE else {}
-    finalists = ["jaxcg/vmap", ALWAYS]
-    for arrangement in ("map", "vmap"):
-        names = [f"{peer}/{arrangement}" for peer in peers]
-        passed = [name for name in names if name in records and records[name].status == "sampled"]
-        finalists += sorted(passed, key=lambda name: records[name].value)[:1]
-        finalists += [name for name in names if name not in records]
-    for name in dict.fromkeys(finalists):
+    # One that has solved the whole batch before needs no trial on a sample.
+    known = [name for name in names if name in stored and stored[name].status == "ok"]
+    if len(work.x0) > SAMPLE:
+        records |= screen(work, [name for name in names if name not in known])
+    guesses = {name: stored[name] for name in known} | records
+    waiting = shortlist.contenders(names, guesses)
+    while waiting:
+        name = waiting.pop(0)
         records[name], runs[name] = once(work, name)
+        if records[name].status != "ok" and not waiting:
+            # It failed on the whole batch, so the next best gets its turn.
+            left = [n for n in names if n not in runs and guesses[n].status != "failed"]
+            waiting = shortlist.contenders(left, guesses)
+    if usual and USUAL not in runs:
+        records[USUAL], runs[USUAL] = once(work, USUAL)
     return single.repeat(records, {n: run for n, run in runs.items() if records[n].status == "ok"})

@@ -77,8 +77,9 @@ def _measure_solve(name: str, n: int) -> dict[str, float]:
 def _measure_batch(count: int) -> dict[str, float]:
     work = workloads.rosenbrock_batch(count, 2)
     before = _baseline()
-    batches.minimize_batch(work)
-    result, seconds = timing.timed(lambda: batches.minimize_batch(work))
+    run = batches.minimize_batch(work)
+    run()
+    result, seconds = timing.timed(run)
     peak = _bytes_used()[1] - before  # with the compiler's own memory, which is a constant
     solved = batches.judge(work, "jaxcg", result.x, result.nfev, seconds).solved
     return {"peak": peak, "seconds": seconds, "solved": solved}

@@ -57,8 +57,10 @@ def repeat(records: Mapping[str, Record], runs: Mapping[str, solvers.Run]) -> li
     def repeats(name: str) -> int:
         if first[name] < 0.05:
             return 31 if first[name] < 0.005 else 7
-        close = first[name] <= best * (FAR_BEHIND if first[name] < 1 else 1)
-        return 5 if name == "jaxcg" or close else 0
+        behind = first[name] > best * (FAR_BEHIND if first[name] < 0.5 else 1)
+        if behind and not name.startswith("jaxcg"):
+            return 0
+        return 5 if first[name] < 0.5 else 3 if first[name] < 4 else 0
 
     timings = timing.interleave(runs, first, {name: repeats(name) for name in runs})
     return [

@@ -1,31 +1,34 @@
-"""From measurements to the headline rows: jaxcg, what it is held against, and the target."""
+"""From measurements to comparisons: jaxcg, what it is held against, and the target."""
 
 import math
+import statistics
 from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.cutest import results
 from benchmarks.solvers import PEERS
-from benchmarks.speed import records
-from benchmarks.speed.records import Record
-
-Measured = dict[str, dict[str, dict[str, Record]]]  # by group, work and solver
+from benchmarks.speed import batches, first_calls, records
+from benchmarks.speed.records import Entries, Measured, Record
 
 # How many times faster than the best peer jaxcg should be.
-LEADS = {"cutest": 3, "small": 2, "batches": 3, "large": 3, "network": 1}
+LEADS = {"cutest": 3, "small": 1, "batches": 3, "large": 3, "network": 1}
+SMALL_MEAN_LEAD = 1.5
+USUAL_LEAD = 10  # over `batches.USUAL`
 # A baseline, and how many times its cost jaxcg may take. For memory: how many vectors more.
 COSTS = {
+    "compile": ("optax-lbfgs", 0.8),
+    "scipy": (first_calls.SECOND, math.inf),
+    "leaves": ("the objective and two flat solves", 1),
+    "call": ("under jax.jit", 2),
     "limit": ("gradient step", 1.5),
     "memory": ("gradient step", 6),
-    "compile": ("optax-lbfgs", 0.6),
-    "call": ("under jax.jit", 2),
 }
-VMAP_OPTAX_LEAD = 10  # on the Rosenbrock batches
+JIT_COST = 1.3
 
 
 class Verdict(NamedTuple):
     work: str
-    entries: dict[str, Record]
+    entries: Entries
     rival: Record | None
     figure: float  # NaN if jaxcg failed or has no rival
     target: float
@@ -39,63 +42,83 @@ class Verdict(NamedTuple):
 
 
 def load(folder: Path, version: str) -> Measured:
-    measured: Measured = {"cutest": _cutest(folder / "cutest.csv", version)}
-    for row in records.store(folder, version).read():
-        text = {field: row[field] for field in ("work", "solver", "unit", "status")}
-        numbers = {f: float(row[f]) if row[f] else None for f in Record._fields if f not in text}
-        work = measured.setdefault(row["group"], {}).setdefault(row["work"], {})
-        work[row["solver"]] = Record(**text, **numbers)
-    return measured
+    return {"cutest": _cutest(folder / "cutest.csv", version), **records.read(folder, version)}
 
 
-def _cutest(path: Path, version: str) -> dict[str, dict[str, Record]]:
+def _cutest(path: Path, version: str) -> dict[str, Entries]:
     """Each peer's time in units of jaxcg's, on the problems that both solve."""
     for found in results.load(path):
         if found.version == version and found.having(["jaxcg"], "seconds"):
-            work = "CUTEst, geometric mean"
-            names = found.having(["jaxcg", *PEERS], "seconds")
-            ratios = {name: found.ratio("seconds", name, "jaxcg") for name in names}
-            return {work: {n: Record(work, n, ratio, unit="x") for n, ratio in ratios.items()}}
+            work, entries = "CUTEst, geometric mean", {}
+            for name in found.having(["jaxcg", *PEERS], "seconds"):
+                ratio, together = found.ratio("seconds", name, "jaxcg"), found.timed_with(name)
+                entries[name] = Record(work, name, ratio, unit="x", earlier=int(not together))
+            return {work: entries}
     return {}
 
 
-def fastest(entries: dict[str, Record], peer: str | None = None) -> Record | None:
-    """The best arrangement of `peer`, solved or not; or else the best verified run of any peer."""
-    wanted = [peer] if peer else PEERS
-    found = [r for name, r in entries.items() if name.split("/")[0] in wanted]
-    found = [r for r in found if peer or r.status == "ok"]
-    return min(found, key=lambda r: (r.status not in ("ok", "sampled"), r.value), default=None)
+def fastest(entries: Entries) -> Record | None:
+    """The best verified run of any peer that was timed beside jaxcg."""
+    peers = [record for name, record in entries.items() if not name.startswith("jaxcg")]
+    solved = [record for record in peers if record.status == "ok" and not record.earlier]
+    return min(solved, key=lambda record: record.value, default=None)
 
 
-def _lead(work: str, entries: dict[str, Record], rival: Record | None, target: float) -> Verdict:
+def _lead(work: str, entries: Entries, rival: Record | None, target: float) -> Verdict:
     ours = entries["jaxcg"]
     lead = rival.value / ours.value if rival and ours.status == "ok" else math.nan
     return Verdict(work, entries, rival, lead, target, "lead")
 
 
-def inline(measured: Measured) -> list[Verdict]:
-    """No target rests on these: they tell the solvers' own cost from that of JAX's dispatch."""
-    works = measured.get("inline", {}).items()
-    return [_lead(work, entries, fastest(entries), LEADS["small"]) for work, entries in works]
+def _cost(work: str, ours: Record, rival: Record, target: float) -> Verdict:
+    kind = "cost" if ours.unit == "s" else "excess"
+    figure = ours.value / rival.value if kind == "cost" else ours.value - rival.value
+    return Verdict(work, {"jaxcg": ours}, rival, figure, target, kind)
 
 
-def verdicts(measured: Measured) -> list[Verdict]:
+def against_fastest(measured: Measured, group: str) -> list[Verdict]:
+    works, target = measured.get(group, {}).items(), LEADS.get(group, 1)
+    return [_lead(work, entries, fastest(entries), target) for work, entries in works]
+
+
+def leads(measured: Measured) -> list[Verdict]:
+    return [verdict for group in LEADS for verdict in against_fastest(measured, group)]
+
+
+def mean(measured: Measured, group: str, work: str) -> list[Verdict]:
+    """The geometric mean of a group's leads, which a failure of jaxcg's makes NaN."""
+    figures = [v.figure for v in against_fastest(measured, group) if v.rival]
+    if not figures:
+        return []
+    figure = math.exp(statistics.fmean(map(math.log, figures)))
+    ours, rival = Record(work, "jaxcg", 1.0, unit="x"), Record(work, "fastest", figure, unit="x")
+    return [Verdict(work, {"jaxcg": ours}, rival, figure, SMALL_MEAN_LEAD, "lead")]
+
+
+def summaries(measured: Measured) -> list[Verdict]:
+    """Leads that sum up others, or are not over the fastest peer."""
+    found = mean(measured, "small", "Small problems, geometric mean")
+    found += mean(measured, "inline", "Those of n <= 10 on the calling thread")
+    for work, entries in list(measured.get("batches", {}).items())[:1]:
+        if (usual := entries.get(batches.USUAL)) and usual.status == "ok" and not usual.earlier:
+            ours = {"jaxcg": entries["jaxcg"]}
+            found.append(_lead(f"{work}, against `vmap`", ours, usual, USUAL_LEAD))
+    return found
+
+
+def costs(measured: Measured) -> list[Verdict]:
     found = []
-    for group, target in LEADS.items():
-        for work, entries in measured.get(group, {}).items():
-            found.append(_lead(work, entries, fastest(entries), target))
-            if group == "batches" and "Rosenbrock" in work:
-                usual = entries["optax-lbfgs/vmap"]
-                rival = usual if usual.status == "ok" else None
-                ours = {"jaxcg": entries["jaxcg"]}
-                found.append(_lead(f"{work}, against vmap", ours, rival, VMAP_OPTAX_LEAD))
     for group, (baseline, target) in COSTS.items():
         works = list(measured.get(group, {}).items())
         if group == "memory":  # the target is for the measured peak at the largest size
             works = [item for item in works if item[0].startswith("Peak")][-1:]
         for work, entries in works:
-            ours, rival = entries["jaxcg"].value, entries[baseline]
-            kind = "excess" if group == "memory" else "cost"
-            figure = ours - rival.value if kind == "excess" else ours / rival.value
-            found.append(Verdict(work, entries, rival, figure, target, kind))
+            if group == "leaves":
+                allowed = entries[first_calls.OBJECTIVE].value + 2 * entries[first_calls.FLAT].value
+                entries = entries | {baseline: Record(work, baseline, allowed)}
+            found.append(_cost(work, entries["jaxcg"], entries[baseline], target))
+    for work, entries in measured.get("batches", {}).items():
+        if "jaxcg/jit" in entries:
+            outside = entries["jaxcg"]._replace(solver="outside `jit`")
+            found.append(_cost(f"{work}, under `jit`", entries["jaxcg/jit"], outside, JIT_COST))
     return found

@@ -11,7 +11,7 @@ for _package in ("pandas", "matplotlib", "threadpoolctl", "tqdm"):
 
 from benchmarks import markdown  # noqa: E402
 from benchmarks.speed import __main__ as speed  # noqa: E402
-from benchmarks.speed import report, verdicts  # noqa: E402
+from benchmarks.speed import report, shortlist, terminal, verdicts  # noqa: E402
 from benchmarks.speed.records import Record  # noqa: E402
 
 
@@ -19,14 +19,15 @@ def test_quick_run_prints_stores_and_publishes(
     tmp_path: Path, capsys: pytest.CaptureFixture
 ) -> None:
     shutil.copy(markdown.DOCS / "speed.md", tmp_path)
-    groups = ["small", "batches"]
+    groups = ["small", "batches", "scipy"]
     speed.main(["--quick", "--rows", *groups, "--output", str(tmp_path)])
 
     measured = verdicts.load(tmp_path, jax.__version__)
     for group in groups:
         assert {r.status for work in measured[group].values() for r in work.values()} == {"ok"}
     assert "32 x Rosenbrock" in capsys.readouterr().out
-    assert "32 x Rosenbrock" in (tmp_path / "speed.md").read_text()
+    page = (tmp_path / "speed.md").read_text()
+    assert "32 x Rosenbrock, n = 2, under `jit`" in page and "`scipy_method` call" in page
     assert (tmp_path / "figures" / "speed.png").exists()
 
 
@@ -37,9 +38,23 @@ def test_a_failed_run_wins_nothing() -> None:
         "optax-lbfgs": Record("work", "optax-lbfgs", 4.0),
     }
     measured = {"small": {"work": entries}}
-    (verdict,) = verdicts.verdicts(measured)
+    (verdict,) = verdicts.leads(measured)
     assert (verdict.rival.solver, verdict.figure, verdict.met) == ("optax-lbfgs", 4.0, True)
-    assert "failed" in report.headline(measured)
+    assert "failed" in terminal.raw(measured)
 
     entries["jaxcg"] = entries["jaxcg"]._replace(status="failed")
-    assert not verdicts.verdicts(measured)[0].met
+    assert not verdicts.leads(measured)[0].met
+    assert set(report.leads(measured).values()) == {"**failed**"}
+
+
+def test_only_peers_that_could_win_are_timed_again() -> None:
+    stored = {name: Record("work", name, t) for name, t in [("far", 9), ("near", 2), ("best", 1)]}
+    stored["wrong"] = Record("work", "wrong", 0.1, status="failed")
+    peers = ["new", *stored]
+    assert shortlist.contenders(peers, stored) == ["best", "near", "new"]
+    assert shortlist.contenders(peers, {}) == peers
+
+    # On a day when the machine is slow, an old time must not pass for the fastest.
+    found = shortlist.race(lambda names: [Record("work", n, 20) for n in names], peers, stored)
+    assert {record.solver for record in found if record.earlier} == {"far", "wrong"}
+    assert verdicts.fastest({record.solver: record for record in found}).value == 20
