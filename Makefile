@@ -3,8 +3,11 @@ PYTHON ?= python3
 VENV ?= .venv
 EXTRAS ?= dev
 BIN := $(VENV)/bin
+# The newest JAX needs a newer Python than the oldest that jaxcg supports.
+GPU_PYTHON ?= $(lastword $(PYTHON) $(sort $(wildcard $(HOME)/.pyenv/versions/3.1[3-9]*/bin/python)))
+GPU_VENV ?= .venv-gpu
 
-.PHONY: demo test lint cutest bench notebooks
+.PHONY: demo test lint cutest bench fits bounded gpu gpu-check notebooks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -34,6 +37,27 @@ cutest: $(VENV)/with-bench
 
 bench: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+ifeq ($(ARGS),)
+	$(BIN)/python -m benchmarks.fits time
+	$(BIN)/python -m benchmarks.bounded time --redo
+endif
+
+fits: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.fits time --held-out $(ARGS)
+	$(BIN)/python -m benchmarks.fits growth
+	$(BIN)/python -m benchmarks.fits verdicts --held-out $(ARGS)
+
+bounded: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.bounded $(ARGS)
+
+# Needs no GPU, but installs 4 GB of CUDA libraries.
+gpu:
+	$(MAKE) PYTHON=$(GPU_PYTHON) VENV=$(GPU_VENV) $(GPU_VENV)/with-cuda
+	$(GPU_VENV)/bin/python -m benchmarks.gpu $(ARGS)
+
+gpu-check:
+	$(MAKE) PYTHON=$(GPU_PYTHON) VENV=$(GPU_VENV) $(GPU_VENV)/with-cuda,bench
+	$(GPU_VENV)/bin/python -m benchmarks.gpu.check $(ARGS)
 
 notebooks: $(VENV)/with-dev
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

@@ -1,0 +1,90 @@
+"""The counts are read correctly from a program's text. Nothing here needs CUDA."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+from benchmarks.gpu import __main__ as gpu
+from benchmarks.gpu import cases, check, counts, hlo
+
+PROGRAM = """
+%read_row (table: f32[10,100], row: s32[]) -> f32[100] {
+  %table = f32[10,100]{1,0} parameter(0)
+  %row = s32[] parameter(1)
+  %one = f32[1,100]{1,0} dynamic-slice(%table, %row, %row), dynamic_slice_sizes={1,100}
+  ROOT %flat = f32[100]{0} bitcast(%one), metadata={op_name="jvp(the_objective)/mul"}
+}
+%write_row (table: f32[10,100], new: f32[1,100], row: s32[]) -> f32[10,100] {
+  %table = f32[10,100]{1,0} parameter(0)
+  %new = f32[1,100]{1,0} parameter(1)
+  %row = s32[] parameter(2)
+  ROOT %updated = f32[10,100]{1,0} dynamic-update-slice(%table, %new, %row, %row)
+}
+%evaluate (state: (f32[10,100], s32[])) -> (f32[10,100], s32[]) {
+  %state = (f32[10,100]{1,0}, /*index=1*/s32[]) parameter(0)
+  %table = f32[10,100]{1,0} get-tuple-element(%state), index=0
+  %row = s32[] get-tuple-element(%state), index=1
+  %new = f32[100]{0} fusion(%table, %row), kind=kLoop, calls=%read_row
+  %stored = f32[10,100]{1,0} fusion(%table, %new, %row), kind=kLoop, calls=%write_row
+  ROOT %out = (f32[10,100]{1,0}, s32[]) tuple(%stored, %row)
+}
+%test (state: s32[]) -> pred[] {
+  %state = s32[] parameter(0)
+  ROOT %less = pred[] compare(%state, %state), direction=LT
+}
+%skip (x: f32[100]) -> f32[100] {
+  ROOT %x = f32[100]{0} parameter(0)
+}
+%duplicate (x: f32[100]) -> f32[100] {
+  %x = f32[100]{0} parameter(0)
+  ROOT %y = f32[100]{0} copy(%x)
+}
+%block (state: s32[]) -> s32[] {
+  %state = s32[] parameter(0)
+  %c = f32[100]{0} conditional(%state, %state, %state), branch_computations={%skip, %duplicate}
+  ROOT %w = s32[] while(%c), condition=%test, body=%evaluate, config={"known_trip_count":{"n":"4"}}
+}
+ENTRY %main (x: s32[]) -> s32[] {
+  %x = s32[] parameter(0)
+  %other = s32[] while(%x), condition=%test, body=%duplicate
+  ROOT %solve = s32[] while(%x), condition=%test, body=%block
+}
+"""
+
+
+def test_counts_follow_loops_branches_and_slices():
+    ((low, high),) = counts.per_evaluation(hlo.parse(PROGRAM))
+    # Two launches that each move a row twice and read an index; a quarter of the test and branch.
+    assert low == counts.Cost(2 + 1 / 4, 2 * 804 + 5 / 4, reads=2 / 4, evaluations=1)
+    assert high == low._replace(launches=low.launches + 1 / 4, moved=low.moved + 800 / 4)
+
+
+def test_a_real_program_is_understood():
+    text = jax.jit(cases.gradient_steps).lower(jnp.zeros(1000, "float32")).compile().as_text()
+    ((low, high),) = counts.per_evaluation(hlo.parse(text))
+    assert low == high
+    assert low.launches >= 1 and low.moved >= 8000
+
+
+def test_stored_counts_fill_the_page(tmp_path):
+    (tmp_path / "devices.md").write_text("<!-- gpu-counts --><!-- /gpu-counts -->")
+    row = {"jax": "0", "launches": 3, "most_launches": 5, "reads": 0, "most_reads": 0}
+    sizes = {"gradient-large": 2e7, "large": 6e7}
+    gpu.store(tmp_path).add(
+        [{"case": n, "moved": b, "most_moved": b, **row} for n, b in sizes.items()]
+    )
+    gpu.main(["--report", "--output", str(tmp_path)])
+    cells = [cell.strip() for cell in (tmp_path / "devices.md").read_text().split("|")]
+    assert {"3 to 5", "60 MB", "3.0x"} <= set(cells)
+
+
+def test_check_refuses_a_cpu_and_a_wrong_answer(monkeypatch, capsys):
+    if jax.default_backend() == "cpu":
+        with pytest.raises(SystemExit):
+            check.main([])
+        assert "no GPU" in capsys.readouterr().err
+    check.main(["--allow-cpu", "--only", "dense"])
+    assert "agrees" in capsys.readouterr().out
+    monkeypatch.setattr(check, "error", lambda name: float("nan"))
+    with pytest.raises(SystemExit, match="Wrong answers"):
+        check.main(["--allow-cpu", "--only", "dense"])
