@@ -17,13 +17,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image, ImageFile, ImageOps
+from PIL.ExifTags import Base as Tag
 
 import jaxcg
 
 WHITE = 255.0
 SMOOTHING = 100.0  # differences well above its square root count as edges, and are kept sharp
 WIDEST_WINDOW = 39
+DEEP_FORMATS = (".png", ".tif", ".tiff", ".pgm", ".jp2")  # others would clip 16 bits, or refuse
 RMS_GRADIENT = 1e-3  # per noisy pixel; the picture stops changing well before this
 
 
@@ -33,6 +35,8 @@ class Picture(NamedTuple):
     pixels: np.ndarray
     alpha: np.ndarray | None = None
     deep: bool = False  # 16-bit grey
+    profile: bytes | None = None
+    losses: Sequence[str] = ()  # what the file holds and this does not
 
 
 def add_noise(pixels: np.ndarray, share: float, seed: int = 0) -> np.ndarray:
@@ -47,7 +51,7 @@ def adaptive_median(plane: np.ndarray) -> np.ndarray:
     A window can judge once its median is neither its darkest nor its brightest value.
     """
     filtered = plane.copy()
-    rows, columns = np.nonzero((plane == 0) | (plane == WHITE))
+    rows, columns = np.nonzero(is_extreme(plane))
     for width in range(3, WIDEST_WINDOW + 1, 2):
         padded = np.pad(plane, width // 2, mode="symmetric")
         windows = np.lib.stride_tricks.sliding_window_view(padded, (width, width))
@@ -105,27 +109,68 @@ def camera() -> Picture:
 
 def load(path: Path) -> Picture:
     with Image.open(path) as file:
+        bits, tags = stored_bits(file), dict(getattr(file, "tag_v2", {}))
+        frames = getattr(file, "n_frames", 1)
         image = ImageOps.exif_transpose(file)
+    losses = [f"only the first of its {frames} frames is read"] if frames > 1 else []
+    profile = image.info.get("icc_profile")
     if image.mode.startswith(("I", "F")):
         values = np.asarray(image, np.float32)
         if image.mode == "F" or values.min() < 0 or values.max() > 65535:
             raise ValueError("its pixels have no fixed black and white; save it with 8 or 16 bits")
-        return Picture(values[None] / 257, deep=True)
+        # Pillow neither stretches a 12-bit TIFF, nor inverts a deep one in which white is zero.
+        values = values * 65535 / 4095 if bits == 12 else values
+        values = 65535 - values if tags.get(Tag.PhotometricInterpretation) == 0 else values
+        return Picture(values[None] / 257, None, True, profile, losses)
+    if bits > 8:
+        losses.append(f"its {bits} bits per channel are read as 8")
+    if image.mode in ("CMYK", "LAB"):
+        losses.append(f"its {image.mode} colours are read as RGB, without a colour profile")
+        profile = None
     alpha = np.asarray(image.convert("RGBA"))[..., 3] if image.has_transparency_data else None
     # A palette holds indices, not brightness, so it is expanded like any other colour mode.
     grey = image.mode in ("1", "L", "LA")
     values = np.asarray(image.convert("L" if grey else "RGBA"), np.float32)
-    return Picture(np.moveaxis(np.atleast_3d(values)[..., :3], -1, 0), alpha)
+    pixels = np.moveaxis(np.atleast_3d(values)[..., :3], -1, 0)
+    return Picture(pixels, alpha, False, profile, losses)
 
 
-def save(path: Path, panels: Sequence[np.ndarray], like: Picture) -> None:
-    """Write `panels` side by side, with the depth and transparency of `like`."""
+def stored_bits(file: ImageFile.ImageFile) -> int:
+    """The bits per channel in a TIFF, PNG or PPM file. Pillow reads all colour with 8."""
+    if file.format == "TIFF":
+        return int(np.max(file.tag_v2.get(Tag.BitsPerSample, 1)))
+    decoding = file.tile[0].args if file.tile else None
+    if file.format == "PPM" and isinstance(decoding, tuple) and isinstance(decoding[-1], int):
+        return decoding[-1].bit_length()
+    return 16 if file.format == "PNG" and ";16" in decoding else 8
+
+
+def is_extreme(pixels: np.ndarray) -> np.ndarray:
+    return (pixels == 0) | (pixels == WHITE)
+
+
+def save(path: Path, panels: Sequence[np.ndarray], like: Picture) -> list[str]:
+    """Write `panels` side by side, in the manner of `like`. Returns what the format cannot keep."""
+    deep = like.deep and path.suffix.lower() in DEEP_FORMATS
     values = np.moveaxis(np.concatenate(panels, axis=2), 0, -1).clip(0, WHITE)
-    scale, dtype = (257, np.uint16) if like.deep else (1, np.uint8)
+    scale, dtype = (257, np.uint16) if deep else (1, np.uint8)
     values = np.rint(values * scale).astype(dtype)
     if like.alpha is not None:
         values = np.dstack([values, np.tile(like.alpha, len(panels))])
-    Image.fromarray(values[..., 0] if values.shape[-1] == 1 else values).save(path)
+    image = Image.fromarray(values[..., 0] if values.shape[-1] == 1 else values)
+    image.save(path, **({"icc_profile": like.profile} if like.profile else {}))
+    lost = ["16-bit depth"] if like.deep and not deep else []
+    if like.profile and like.profile != saved_profile(path):
+        lost.append("colour profile")
+    return lost
+
+
+def saved_profile(path: Path) -> bytes | None:
+    try:
+        with Image.open(path) as file:
+            return file.info.get("icc_profile")
+    except OSError:  # Pillow writes more formats than it reads
+        return None
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -147,6 +192,13 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error(f"cannot read {options.image}: {getattr(error, 'strerror', None) or error}")
     if options.image and options.output.exists() and options.output.samefile(options.image):
         parser.error(f"that would overwrite {options.image}; choose another --output")
+    if is_extreme(picture.pixels).all() and np.ptp(picture.pixels, axis=(1, 2)).any():
+        parser.error(
+            f"{options.image} is unsuitable: it has no shades, as in a dithered or 1-bit picture, "
+            "so every pixel looks like noise"
+        )
+    for loss in picture.losses:
+        print(f"Note on {options.image}: {loss}")
 
     spoiled = add_noise(picture.pixels, share)
     start = time.perf_counter()
@@ -164,17 +216,21 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     if not result.success:
         print(result.message)
+    if noisy.any() and is_extreme(spoiled[~noisy]).mean() > 0.5:
+        print("Note: most of this picture is pure black or white, where detail is taken for noise")
     if share:
         stages = {"noisy": spoiled, "median filter": filtered, "restored": restored}
         scores = (f"{name} {psnr(image, picture.pixels):.2f} dB" for name, image in stages.items())
         print("PSNR:", ", ".join(scores))
     elif not noisy.any():
         print("No salt-and-pepper noise found. To try the method on it, add some: --noise 0.5")
+    panels = [restored] if options.only_after else [spoiled, restored]
     try:
-        save(options.output, [restored] if options.only_after else [spoiled, restored], picture)
+        lost = save(options.output, panels, picture)
     except (OSError, ValueError) as error:
         parser.error(f"cannot write {options.output}: {getattr(error, 'strerror', None) or error}")
-    print(f"Wrote {options.output}")
+    remark = f", without the picture's {' or '.join(lost)}; try PNG" if lost else ""
+    print(f"Wrote {options.output}{remark}")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ import pytest
 import scipy.optimize
 
 pytest.importorskip("skimage")
-from PIL import Image
+import tifffile
+from PIL import Image, ImageCms
 
 from examples import denoise, lennard_jones
 
@@ -75,6 +76,52 @@ def test_image_without_noise_is_unchanged(tmp_path: Path, capsys: pytest.Capture
     denoise.main([str(tmp_path / "in.png"), "--output", str(tmp_path / "out.png"), "--only-after"])
     assert "No salt-and-pepper noise" in capsys.readouterr().out
     assert (denoise.load(tmp_path / "out.png").pixels == 255).all()
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_white_is_zero(dtype: type, tmp_path: Path) -> None:
+    stored = np.array([[0, 0.2, 1]]) * np.iinfo(dtype).max
+    tifffile.imwrite(tmp_path / "in.tif", stored.astype(dtype), photometric="miniswhite")
+    np.testing.assert_array_equal(denoise.load(tmp_path / "in.tif").pixels, [[[255, 204, 0]]])
+
+
+@pytest.mark.parametrize("mode", ["1", "L", "RGB"])
+def test_dithered_picture_is_refused(
+    mode: str, crop: np.ndarray, tmp_path: Path, capsys: pytest.CaptureFixture
+) -> None:
+    Image.fromarray(crop[0].astype(np.uint8)).convert("1").convert(mode).save(tmp_path / "in.png")
+    with pytest.raises(SystemExit):
+        denoise.main([str(tmp_path / "in.png"), "--output", str(tmp_path / "out.png")])
+    assert "unsuitable" in capsys.readouterr().err and not (tmp_path / "out.png").exists()
+
+
+def test_drawing_gets_a_warning(tmp_path: Path, capsys: pytest.CaptureFixture) -> None:
+    drawing = np.full((32, 48), 255, np.uint8)
+    drawing[10], drawing[20] = 0, 128
+    Image.fromarray(drawing).save(tmp_path / "in.png")
+    denoise.main([str(tmp_path / "in.png"), "--output", str(tmp_path / "out.png")])
+    assert "pure black or white" in capsys.readouterr().out
+
+
+def test_what_reading_loses_is_named(tmp_path: Path) -> None:
+    tifffile.imwrite(tmp_path / "deep.tif", np.ones((2, 2, 3), np.uint16), photometric="rgb")
+    (tmp_path / "deep.ppm").write_bytes(b"P6 1 1 1023 " + bytes(6))
+    Image.new("CMYK", (2, 2)).save(tmp_path / "ink.tif", icc_profile=b"for ink")
+    for name, word in {"deep.tif": "16 bits", "deep.ppm": "10 bits", "ink.tif": "profile"}.items():
+        picture = denoise.load(tmp_path / name)
+        assert word in picture.losses[0] and picture.profile is None
+
+
+def test_what_writing_loses_is_named(tmp_path: Path) -> None:
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    Image.fromarray(np.full((2, 2), 257 * 90, np.uint16)).save(
+        tmp_path / "in.png", icc_profile=profile
+    )
+    picture = denoise.load(tmp_path / "in.png")
+    for name, lost in {"out.png": [], "out.gif": ["16-bit depth", "colour profile"]}.items():
+        assert denoise.save(tmp_path / name, [picture.pixels], picture) == lost
+        assert (denoise.load(tmp_path / name).pixels == 90).all()
+    assert denoise.load(tmp_path / "out.png").profile == profile
 
 
 @pytest.mark.parametrize("name", ["missing.png", "text.png", "cut.png", "float.tiff", "."])
