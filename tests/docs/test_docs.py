@@ -23,6 +23,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 MODULES = [path for path in sorted(ROOT.glob("jaxcg/**/*.py")) if ">>>" in path.read_text("utf-8")]
+OPTIONAL = {"diffrax", "equinox", "lmfit", "numpyro", "sklearn", "statsmodels", "tinygp"}
 FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 
 
@@ -67,6 +68,8 @@ def anchors(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=label)
 def test_examples_run(page, tmp_path):
     namespace = {"__name__": "__main__"}
+    for package in OPTIONAL & set(re.findall(r"(?:from|import) (\w+)", "".join(examples(page)))):
+        pytest.importorskip(package)
     with contextlib.chdir(tmp_path):
         for example in examples(page):
             exec(compile(example, str(page), "exec"), namespace)
