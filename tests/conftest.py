@@ -24,7 +24,8 @@ def quick_compiles(request):
     The hard cases, and the other folders, are still compiled as users compile them.
     """
     is_quick = request.path.parent.name in ("algorithm", "backend", "core", "support")
-    is_quick = (is_quick or request.path.stem == "test_solver") and "hard" not in request.path.stem
+    is_quick |= request.path.stem.startswith(("test_solver", "test_scipy"))
+    is_quick &= "hard" not in request.path.stem
     name = "jax_disable_most_optimizations"
     before = jax.config.values[name]
     jax.config.update(name, is_quick)

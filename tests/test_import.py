@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 SCRIPT = """
-import os, warnings
+import os, sys, warnings
 import jax
 from jax._src import xla_bridge
 
@@ -17,6 +17,7 @@ jaxcg.Method(), jaxcg.published("M4")
 assert dict(os.environ) == environment, "the environment changed"
 assert settings.items() <= jax.config.values.items(), "a JAX setting changed"
 assert not xla_bridge.backends_are_initialized(), "a backend started"
+assert not {"optax", "scipy.optimize"} & set(sys.modules), "a slow import"
 assert all(hasattr(jaxcg, name) for name in jaxcg.__all__)
 """
 

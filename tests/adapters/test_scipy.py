@@ -1,9 +1,7 @@
 """`scipy_method`, against closed forms and SciPy's own CG."""
 
-import re
-import subprocess
-import sys
-from pathlib import Path
+import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +12,6 @@ from scipy.optimize import OptimizeWarning, rosen, rosen_der
 
 import jaxcg
 
-ROOT = Path(__file__).parents[2]
 START = np.array([-1.2, 1.0, 0.5])
 both_ways = pytest.mark.parametrize("jit", [True, False])
 
@@ -37,6 +34,7 @@ def solve_banana(jit, callback=None, **options):
 def test_result_is_like_scipys(jit):
     ours = solve_banana(jit, return_all=True)
     theirs = optimize.minimize(rosen, START, jac=rosen_der, method="CG", options={"return_all": 1})
+    assert isinstance(ours.pop("hess_inv"), np.ndarray)
     assert {k: type(v) for k, v in ours.items()} == {k: type(v) for k, v in theirs.items()}
     assert (ours.status, ours.message) == (0, theirs.message)
     np.testing.assert_allclose(ours.x, 1, atol=1e-4)
@@ -90,15 +88,15 @@ def test_numpy_objective_and_its_counts(jac):
     assert result.nfev == len(calls) == result.njev * (4 if jac in (None, "3-point") else 1)
 
 
-def test_traceable_pair_is_called_once():
+def test_traceable_pair_is_traced_once_and_checked_twice():
     calls = []
 
     def fun(x, centre):
-        calls.append(1)
+        calls.append(isinstance(x, np.ndarray))
         return jnp.sum((x - centre) ** 2, keepdims=True), 2 * (x - centre)
 
     np.testing.assert_allclose(solve(fun, args=2.0, jac=True).x, 2)
-    assert len(calls) == 1
+    assert calls == [False, True, True]
 
 
 def test_exception_arrives_unchanged():
@@ -190,7 +188,12 @@ def test_failures(fun, jac, status):
 @pytest.mark.parametrize(
     ("keywords", "word"),
     [
-        ({"bounds": [(0, 1)] * 3}, "bounds"),
+        ({"bounds": [(0, 1)] * 2}, "each of the 3"),
+        ({"bounds": (0, 1)}, "pairs"),
+        ({"bounds": [(0, 1, 2)] * 3}, "pairs"),
+        ({"bounds": [(0, 1), (2, 1), (0, 1)]}, r"at \[1\] are lower = 2"),
+        ({"bounds": [(0, np.nan)] * 3}, "NaN"),
+        ({"options": {"maxls": 0}}, "maxls"),
         ({"constraints": {"type": "eq", "fun": np.sum}}, "constraints"),
         ({"constraints": optimize.LinearConstraint(np.ones(3), 0, 1)}, "constraints"),
         ({"options": {"c1": 0.5, "c2": 0.1}}, "c1 < c2"),
@@ -204,27 +207,69 @@ def test_refusals(keywords, word):
 
 
 def test_warnings_and_display(capsys):
-    with pytest.warns(OptimizeWarning, match="Unknown solver options: ftol") as caught:
-        result = solve(rosen, jac=rosen_der, options={"ftol": 1, "disp": True})
+    with pytest.warns(OptimizeWarning, match="Unknown solver options: xatol") as caught:
+        result = solve(rosen, jac=rosen_der, options={"xatol": 1, "disp": True})
     assert caught[0].filename == __file__
     assert f"Iterations: {result.nit}\n" in capsys.readouterr().out
-    with pytest.warns(RuntimeWarning, match="hess"):
+    with warnings.catch_warnings(action="error"):
         solve(rosen, jac=rosen_der, hess=optimize.rosen_hess)
     with pytest.warns(OptimizeWarning, match="Maximum number"):
         solve(rosen, options={"maxiter": 0, "disp": True})
 
 
-def test_import_is_light():
-    code = (
-        "import sys, jaxcg; from jax._src import xla_bridge as bridge;"
-        "assert not {'optax', 'scipy.optimize'} & set(sys.modules);"
-        "assert not bridge.backends_are_initialized()"
+def test_a_numpy_function_of_a_new_size_compiles_nothing(compiles):
+    for size, bounds in ((7, None), (41, [(-2, 2)])):
+        assert solve(rosen, np.zeros(size), jac=rosen_der, bounds=bounds, tol=1.0).success
+    assert not compiles
+
+
+def test_a_large_numpy_problem():
+    weights = np.linspace(1, 3, 30_000)
+    result = solve(
+        lambda x: (np.dot(weights, np.square(x - 1)), 2 * weights * (x - 1)),
+        np.zeros_like(weights),
+        jac=True,
+        options={"maxcor": 9},
     )
-    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
+    np.testing.assert_allclose(result.x, 1, atol=1e-5)
+    inverse = result.hess_inv
+    assert isinstance(inverse, optimize.LbfgsInvHessProduct)
+    assert 0 < inverse.n_corrs <= 9
+    np.testing.assert_allclose(inverse.yk, 2 * weights * inverse.sk, rtol=1e-4, atol=1e-12)
+    assert np.linalg.norm(inverse.sk[-1]) < np.linalg.norm(inverse.sk[0])
 
 
-@pytest.mark.float32
-def test_manual():
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/scipy.md").read_text(), re.S)
-    assert blocks
-    exec("\n".join(blocks), {})
+def test_hess_inv_serves_code_written_for_bfgs_or_lbfgsb():
+    hessian = np.array([[4.0, 1, 0], [1, 30, 2], [0, 2, 0.5]])
+    inverse = solve(lambda x: np.dot(x, hessian @ x) / 2, jac=hessian.dot, tol=1e-9).hess_inv
+    for matrix in (inverse, inverse.todense(), inverse.matmat(np.eye(3))):
+        np.testing.assert_array_equal(matrix, inverse.T)
+    assert np.linalg.eigvalsh(inverse).min() > 0
+    np.testing.assert_array_equal(inverse.matvec(START), inverse @ START)
+    assert type(2 * inverse) is type(pickle.loads(pickle.dumps(inverse))) is np.ndarray
+    np.testing.assert_array_equal(solve(rosen, np.ones(3), jac=rosen_der).hess_inv, np.eye(3))
+
+
+@both_ways
+def test_ftol_stops_at_the_first_step_that_gains_too_little(jit):
+    values = np.array([rosen(x) for x in solve_banana(jit, return_all=True).allvecs])
+    gains = -np.diff(values) / np.maximum(values[:-1], 1)
+    result = solve_banana(jit, ftol=1e-3)
+    assert (result.status, result.nit) == (0, 1 + np.argmax(gains <= 1e-3))
+    assert "REDUCTION OF F" in result.message
+    assert not solve(rosen, jac=lambda x: -rosen_der(x), options={"ftol": 1e-3}).success
+
+
+@pytest.mark.parametrize("fun", [banana, rosen])
+def test_maxfun_counts_finite_differences(fun):
+    with warnings.catch_warnings(action="error"):
+        result = solve(fun, options={"maxfun": 21, "maxcor": 5, "iprint": -1})
+    assert result.status == 1
+    assert 21 - 4 < result.nfev <= 21
+
+
+def test_maxls_limits_each_search():
+    def cost(maxls):
+        return solve(rosen, jac=lambda x: -rosen_der(x), options={"maxls": maxls}).nfev
+
+    assert cost(2) < cost(30)

@@ -1,117 +1,215 @@
-"""Run the core until the gradient passes SciPy's test, which may be in any norm."""
+"""Run the core until SciPy's tests end the solve: compiled whole, or between calls from Python."""
 
+import dataclasses
+import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcg._src.adapters.scipy.interpreter import call_interpreted
 from jaxcg._src.adapters.scipy.objective import ScipyObjective
+from jaxcg._src.algorithm.box import Box
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.algorithm.status import Status
-from jaxcg._src.algorithm.stopping import UNLIMITED
+from jaxcg._src.algorithm.stopping import UNLIMITED, pack_limits
+from jaxcg._src.backend.single_kernel import as_one_kernel
 from jaxcg._src.core.iteration import Iteration
-from jaxcg._src.core.objective import Objective, Problem
-from jaxcg._src.core.state import State, has_overflowed, is_running
+from jaxcg._src.core.objective import Evaluation, Objective, Problem
+from jaxcg._src.core.state import State, Task, has_overflowed, is_running
 from jaxcg._src.core.trials import evaluate
 from jaxcg._src.core.trip import trip
-from jaxcg._src.core.variables import Constant
-from jaxcg._src.support.compile_cache import call_compiled
+from jaxcg._src.support.compile_cache import CAPACITY, call_compiled
+from jaxcg._src.support.vectors import Vector
+
+# With more numbers than this in the state, NumPy's passes over them cost more than compiling.
+INTERPRET_UP_TO = 2**19
 
 
 class Settings(NamedTuple):
     method: Method
-    limits: np.ndarray
+    box: Box | None
     gtol: float
-    norm: Constant
+    ftol: float
+    norm: float
+    maxiter: float
+    maxfev: float
 
 
 class Report(NamedTuple):
     """Where a solve stands."""
 
     x: np.ndarray
-    fun: np.ndarray
+    fun: np.float64
     jac: np.ndarray
     nit: int
     nfev: int
     njev: int
     status: Status
+    has_levelled: bool
+    """Whether it was `ftol` that made this a success."""
+    lacks_gradient: bool
+    """Whether one of the last searches met a finite value whose gradient was not."""
+    memory: Any
 
 
 def run_compiled(
     objective: Objective, settings: Settings, x: np.ndarray, pauses: bool
 ) -> Iterator[Report]:
     """Report the end, and if `pauses`, every accepted step."""
-    state = call_compiled(_blank, objective, settings, x)
-    while int(state.status) == Status.RUNNING:
-        until = np.int32(int(state.nit) + 1 if pauses else UNLIMITED)
-        state = call_compiled(_advance, objective, settings, state, until)
-        yield _report(state, int(state.nfev))
+    plan = _Plan.of(objective, settings)
+    progress = _blank(plan, x)
+    while int(progress.state.status) == Status.RUNNING:
+        until = np.array(int(progress.state.nit) + 1 if pauses else UNLIMITED, np.int32)
+        progress = call_compiled(_advance, plan, progress, until)
+        yield _report(progress, int(progress.state.nfev))
 
 
 def run_on_host(objective: ScipyObjective, settings: Settings, x: np.ndarray) -> Iterator[Report]:
     """Report every accepted step, and the end.
 
-    Python calls the function between compiled trips. In a callback, its exceptions would be
-    wrapped and its thread would not see the float64 setting.
+    Python calls the function between trips. In a callback, its exceptions would be wrapped and its
+    thread would not see the float64 setting.
     """
-    state, nfev, nit = call_compiled(_blank_for_host, settings, x), 0, 0
+    is_differenced, is_free = objective.jac is None, objective.differences.is_free
+    if is_differenced:
+        settings = settings._replace(maxfev=max(1, np.floor(settings.maxfev / (1 + is_free.sum()))))
+    plan = _Plan.of(_foreign(x.size), settings)
+    progress, nfev, nit = _blank(plan, x), 0, 0
+    is_small = sum(leaf.size for leaf in jax.tree.leaves(progress)) <= INTERPRET_UP_TO
+    call = call_interpreted if is_small else call_compiled
     while True:
-        value, grad = objective.evaluate(x)
-        nfev += objective.calls(value, x.size)
-        state, trial = call_compiled(_tell, settings, state, value, grad)
-        x, has_ended = np.array(trial), int(state.status) != Status.RUNNING
-        if has_ended or int(state.nit) > nit:
-            nit = int(state.nit)
-            yield _report(state, nfev)
+        value, grad, calls = objective.evaluate(x)
+        nfev += calls
+        progress, trial = call(_tell, plan, progress, value, grad)
+        x, has_ended = np.array(trial), int(progress.state.status) != Status.RUNNING
+        if has_ended or int(progress.state.nit) > nit:
+            report = _report(progress, nfev)
+            if is_differenced:
+                report.jac[~is_free] = np.nan  # unknown, as in SciPy
+            nit = report.nit
+            yield report
         if has_ended:
             return
 
 
-def _report(state: State, nfev: int) -> Report:
-    x, fun, jac = (np.array(part, np.float64) for part in (state.x, state.fun, state.jac))
-    return Report(x, fun, jac, int(state.nit), nfev, int(state.nfev), Status(int(state.status)))
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    """The settings as a program takes them, so that new numbers compile nothing."""
+
+    objective: Objective
+    box: Box | None
+    limits: np.ndarray
+    tolerances: np.ndarray
+    method: Method = dataclasses.field(metadata={"static": True})
+    norm: float = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, objective: Objective, settings: Settings) -> "_Plan":
+        # The core's 2-norm bounds the higher norms only.
+        tol = settings.gtol if settings.norm >= 2 else 0.0
+        limits = pack_limits(tol, 0.0, settings.maxiter, settings.maxfev)
+        tolerances = np.array([settings.gtol, settings.ftol])
+        return cls(objective, settings.box, limits, tolerances, settings.method, settings.norm)
+
+    def iteration(self, answer: Evaluation | None = None) -> Iteration:
+        objective = self.objective
+        if answer is not None:
+            objective = _Answered(
+                objective.parameters, objective.jaxpr, objective.structure, answer
+            )
+        return Iteration.create(objective, self.method, jnp.asarray(self.limits), self.box)
 
 
-def _blank(objective: Objective, settings: Settings, x: Array) -> State:
-    return Iteration.create(objective, settings.method, jnp.asarray(settings.limits)).blank(x)
+@dataclasses.dataclass(frozen=True)
+class _Answered(Objective):
+    """An objective whose next evaluation is already known."""
+
+    answer: Evaluation
+
+    def __call__(self, x: Vector) -> Evaluation:
+        return self.answer
 
 
-def _advance(objective: Objective, settings: Settings, state: State, until: Array) -> State:
-    iteration = Iteration.create(objective, settings.method, jnp.asarray(settings.limits))
-    return lax.while_loop(
-        lambda state: is_running(state) & (state.nit < until),
-        lambda state: _trip(iteration, settings, state),
-        state,
+@functools.lru_cache(maxsize=CAPACITY)
+def _foreign(size: int) -> Objective:
+    """An objective whose cost the core cannot see, so that it spares evaluations. It never runs."""
+    x = np.zeros(size)
+    problem = Problem(lambda y: jax.pure_callback(print, (x[0], x), y), jac=True)
+    return problem.trace(x, None, ())[0]
+
+
+class _Progress(NamedTuple):
+    state: State
+    has_levelled: Array
+    gradient_alert: Array
+    """The last `nit` at which a gradient that was not finite counts as recent."""
+
+
+def _report(progress: _Progress, nfev: int) -> Report:
+    state = progress.state
+    return Report(
+        x=np.array(state.x, np.float64),
+        fun=np.float64(state.fun),
+        jac=np.array(state.jac, np.float64),
+        nit=int(state.nit),
+        nfev=nfev,
+        njev=int(state.nfev),
+        status=Status(int(state.status)),
+        has_levelled=bool(progress.has_levelled),
+        lacks_gradient=int(state.nit) <= int(progress.gradient_alert),
+        memory=state.direction.memory,
     )
 
 
-def _trip(iteration: Iteration, settings: Settings, state: State) -> State:
-    """One evaluation, after which SciPy's test decides on success."""
-    state = trip(iteration, state)
-    passes = jnp.linalg.norm(state.grad, settings.norm.value) <= settings.gtol
-    # The core's own test is in the 2-norm, which can underflow.
-    is_claimed = state.status == Status.SUCCESS.value
-    status = jnp.where(is_claimed, Status.PRECISION_LIMIT.value, state.status)
-    status = jnp.where(passes, Status.SUCCESS.value, status)
-    status = jnp.where(state.status == Status.NONFINITE_START.value, state.status, status)
-    return state._replace(status=jnp.where(has_overflowed(state), Status.NONFINITE.value, status))
+def _blank(plan: _Plan, x: np.ndarray) -> _Progress:
+    return jax.tree.map(np.asarray, call_interpreted(_begin, plan, x))
 
 
-def _stand_in(settings: Settings, value: Array, grad: Array) -> Iteration:
-    """An iteration whose objective gives these answers, wherever it is asked."""
-    problem = Problem(lambda x: (value, grad), jac=True)
-    objective, _ = problem.trace(grad, None, ())
-    return Iteration.create(objective, settings.method, jnp.asarray(settings.limits))
+def _begin(plan: _Plan, x: Array) -> _Progress:
+    return _Progress(plan.iteration().blank(x), jnp.bool(False), jnp.int32(-1))
 
 
-def _blank_for_host(settings: Settings, x: Array) -> State:
-    return _stand_in(settings, x[0], x).blank(x)
+def _advance(plan: _Plan, progress: _Progress, until: Array) -> _Progress:
+    def loop(plan: _Plan, progress: _Progress, until: Array) -> _Progress:
+        iteration = plan.iteration()
+        return lax.while_loop(
+            lambda now: is_running(now.state) & (now.state.nit < until),
+            lambda now: _trip(plan, now, evaluate(iteration, now.state).evaluation),
+            progress,
+        )
+
+    if jax.default_backend() == "cpu":  # quicker to compile too
+        return as_one_kernel(loop, plan, progress, until)
+    return loop(plan, progress, until)
 
 
-def _tell(settings: Settings, state: State, value: Array, grad: Array) -> tuple[State, Array]:
+def _tell(plan: _Plan, progress: _Progress, value: Array, grad: Array) -> tuple[_Progress, Array]:
     """Take in the evaluation of one trial point, and name the next."""
-    iteration = _stand_in(settings, value, grad)
-    state = _trip(iteration, settings, state)
-    return state, evaluate(iteration, state).x
+    answer = Evaluation(value, grad, None)
+    progress = _trip(plan, progress, answer)
+    return progress, evaluate(plan.iteration(answer), progress.state).x
+
+
+def _trip(plan: _Plan, progress: _Progress, answer: Evaluation) -> _Progress:
+    """One trip, after which SciPy's tests decide on success."""
+    iteration, old, (gtol, ftol) = plan.iteration(answer), progress.state, plan.tolerances
+    new = trip(iteration, old)
+    is_flat = jnp.linalg.norm(iteration.free_gradient(new), plan.norm) <= gtol
+    # A start that is not finite may be tried again, and until then the gradient is a blank zero.
+    is_flat &= new.task != Task.START.value
+    size = jnp.maximum(jnp.maximum(jnp.abs(old.fun), jnp.abs(new.fun)), 1)
+    has_levelled = (ftol > 0) & (old.fun - new.fun <= ftol * size) & ~is_flat
+    has_levelled &= (new.nit > old.nit) & (new.convergence.failures == 0)
+    # The core's own test is in the 2-norm, which can underflow.
+    status = jnp.where(new.status == Status.SUCCESS.value, Status.PRECISION_LIMIT.value, new.status)
+    status = jnp.where(is_flat | has_levelled, Status.SUCCESS.value, status)
+    status = jnp.where(new.status == Status.NONFINITE_START.value, new.status, status)
+    status = jnp.where(has_overflowed(new), Status.NONFINITE.value, status)
+    lacks_gradient = jnp.isfinite(answer.value) & ~jnp.all(jnp.isfinite(answer.grad))
+    alert = jnp.where(lacks_gradient, new.nit + 2, progress.gradient_alert)
+    return _Progress(new._replace(status=status), has_levelled, alert)

@@ -8,27 +8,19 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxcg._src.adapters.scipy.loop import Report, Settings, run_compiled, run_on_host
+from jaxcg._src.adapters.scipy.bounds import clip, read_bounds
+from jaxcg._src.adapters.scipy.checked import run_checked
+from jaxcg._src.adapters.scipy.differences import Differences
+from jaxcg._src.adapters.scipy.inverse_hessian import inverse_hessian
+from jaxcg._src.adapters.scipy.loop import Settings, run_on_host
 from jaxcg._src.adapters.scipy.objective import ScipyObjective
+from jaxcg._src.adapters.scipy.result import display, summarise
 from jaxcg._src.algorithm.line_search import StrongWolfe
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.algorithm.status import Status
-from jaxcg._src.algorithm.stopping import pack_limits
-from jaxcg._src.core.variables import Constant
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
-
-# SciPy's codes and words, since callers test for both.
-_PRECISION_LOSS = "Desired error not necessarily achieved due to precision loss."
-_OUTCOMES = {
-    Status.SUCCESS: (0, "Optimization terminated successfully."),
-    Status.MAXITER: (1, "Maximum number of iterations has been exceeded."),
-    Status.UNBOUNDED: (2, "The function looks unbounded below."),
-    Status.NONFINITE_START: (3, "NaN result encountered."),
-    Status.NONFINITE: (3, "NaN result encountered."),
-    Status.STOPPED: (99, "`callback` raised `StopIteration`."),
-}
 
 
 def scipy_method(
@@ -50,17 +42,23 @@ def scipy_method(
     return_all: bool = False,
     c1: float = StrongWolfe.c1,
     c2: float = StrongWolfe.c2,
-    eps: Any = 2.0**-26,
+    eps: Any = None,
     finite_diff_rel_step: Any = None,
     workers: Any = None,
+    ftol: float = 0.0,
+    maxfun: float | None = None,
+    maxcor: int | None = None,
+    maxls: int = StrongWolfe.max_trials,
+    iprint: Any = None,
     jit: bool = True,
     **unknown: Any,
 ) -> "OptimizeResult":
-    """Pass this as `method` to `scipy.optimize.minimize`, in place of "CG".
+    """Pass this as `method` to `scipy.optimize.minimize`, in place of "CG", "BFGS" or "L-BFGS-B".
 
-    The options, statuses and callbacks are those of SciPy's CG, and the work is in float64. A
-    function that JAX can trace is called once, and runs compiled with its exact gradient. Any other
-    is called with NumPy arrays, as is every function under the option `jit=False`.
+    The options, bounds, statuses and callbacks are SciPy's, and the work is in float64. A function
+    that JAX can trace runs compiled with its exact gradient, provided that it agrees with its
+    trace. Any other is called with NumPy arrays, as is every function under the option
+    `jit=False`. `hess`, `hessp` and `iprint` are accepted and not used.
 
     Example:
         >>> import jaxcg
@@ -71,7 +69,11 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning  # slow to import
 
-    _check_unused(bounds, constraints, hess, hessp)
+    if not (constraints is None or (isinstance(constraints, tuple | list) and not constraints)):
+        raise ValueError(
+            "jaxcg cannot handle constraints. Use bounds, change variables so that every x is "
+            'allowed, or use method="SLSQP".'
+        )
     if unknown:
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
@@ -80,29 +82,29 @@ def scipy_method(
         raise ValueError("x0 must hold one real number or more. For complex x0 use jaxcg.minimize.")
     x = np.array(x0, np.float64).ravel()
     gtol = next(float(given) for given in (gtol, tol, 1e-5) if given is not None)
-    if not gtol >= 0:
-        raise ValueError(f"gtol must be at least 0, got {gtol}.")
-    # The core's 2-norm bounds the higher norms only.
-    limits = pack_limits(
-        gtol if norm >= 2 else 0.0, 0.0, 200 * x.size if maxiter is None else maxiter, None
-    )
-    settings = Settings(
-        Method(line_search=StrongWolfe(c1=c1, c2=c2)), limits, gtol, Constant(float(norm))
-    )
-    differences = {"abs_step": eps}
-    if finite_diff_rel_step is not None:
-        differences = {"rel_step": finite_diff_rel_step}
-    if workers is not None:
-        differences["workers"] = workers
-    objective = ScipyObjective(fun, jac, args if isinstance(args, tuple) else (args,), differences)
-    notify, path, nit = _wrap(callback), [x], 0
+    _check_at_least(0, gtol=gtol, ftol=ftol, maxfun=maxfun)
+    _check_at_least(1, maxcor=maxcor, maxls=maxls)
+    line_search = StrongWolfe(c1=c1, c2=c2, max_trials=int(maxls))
+    notify, nit = _wrap(callback), 0
 
     with jax.enable_x64(True):
-        traced = objective.trace(x) if jit else None
-        if traced is None:
-            reports = run_on_host(objective, settings, x)
+        box = read_bounds(bounds, x)
+        settings = Settings(
+            Method(line_search=line_search, memory="auto" if maxcor is None else int(maxcor)),
+            box,
+            gtol,
+            float(ftol or 0),
+            float(norm),
+            maxiter=200 * x.size if maxiter is None else maxiter,
+            maxfev=np.inf if maxfun is None else max(1, maxfun),
+        )
+        differences = Differences(box, x.size, eps, finite_diff_rel_step, workers)
+        args = args if isinstance(args, tuple) else (args,)
+        objective, path = ScipyObjective(fun, jac, args, differences), [clip(box, x)]
+        if jit:
+            reports = run_checked(objective, settings, path[0], callback is not None or return_all)
         else:
-            reports = run_compiled(traced, settings, x, callback is not None or return_all)
+            reports = run_on_host(objective, settings, path[0])
         for report in reports:
             if report.nit == nit:
                 continue
@@ -110,28 +112,23 @@ def scipy_method(
             if return_all:
                 path.append(report.x)
             try:
-                notify(OptimizeResult(x=report.x.copy(), fun=report.fun[()]))
+                notify(OptimizeResult(x=report.x.copy(), fun=report.fun))
             except StopIteration:
                 report = report._replace(status=Status.STOPPED)
                 break
 
-    result = OptimizeResult(_summarise(report), **({"allvecs": path} if return_all else {}))
+    result = OptimizeResult(summarise(report), hess_inv=inverse_hessian(report.memory, x.size))
+    if return_all:
+        result["allvecs"] = path
     if disp:
-        _display(result)
+        display(result)
     return result
 
 
-def _check_unused(bounds: Any, constraints: Any, hess: Any, hessp: Any) -> None:
-    is_free = constraints is None or (isinstance(constraints, tuple | list) and not constraints)
-    if bounds is not None or not is_free:
-        raise ValueError(
-            f"jaxcg cannot handle {'bounds' if is_free else 'constraints'}. Change variables so "
-            'that every x is allowed, or use method="L-BFGS-B" (bounds) or "SLSQP".'
-        )
-    for name, given in (("hess", hess), ("hessp", hessp)):
-        if given is not None:
-            message = f"Method jaxcg does not use Hessian information ({name})."
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+def _check_at_least(least: int, **options: float | None) -> None:
+    for name, value in options.items():
+        if value is not None and not value >= least:
+            raise ValueError(f"{name} must be at least {least}, got {value}.")
 
 
 def _wrap(callback: Callable[..., Any] | None) -> Callable[[Any], Any]:
@@ -145,22 +142,3 @@ def _wrap(callback: Callable[..., Any] | None) -> Callable[[Any], Any]:
     if names == {"intermediate_result"}:
         return lambda result: callback(intermediate_result=result)
     return lambda result: callback(result.x)
-
-
-def _summarise(report: Report) -> dict[str, Any]:
-    status, message = _OUTCOMES.get(report.status, (2, _PRECISION_LOSS))
-    outcome = {"status": status, "success": status == 0, "message": message}
-    return report._asdict() | outcome | {"fun": report.fun[()]}
-
-
-def _display(result: "OptimizeResult") -> None:
-    from scipy.optimize import OptimizeWarning
-
-    if result.success:
-        print(result.message)
-    else:
-        warnings.warn(result.message, OptimizeWarning, stacklevel=4)
-    print(f"         Current function value: {result.fun:f}")
-    print(f"         Iterations: {result.nit}")
-    print(f"         Function evaluations: {result.nfev}")
-    print(f"         Gradient evaluations: {result.njev}")

@@ -1,0 +1,58 @@
+"""The solver's memory as `hess_inv`: an array as from BFGS, or an operator as from L-BFGS-B."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcg._src.algorithm.memory import Limited
+
+# Past this many unknowns, spreading pairs into a matrix would take longer than many a solve.
+SPREAD_UP_TO = 512
+
+
+class InverseHessian(np.ndarray):
+    """An array that also answers to the methods of L-BFGS-B's operator."""
+
+    def todense(self) -> np.ndarray:
+        return np.array(self)
+
+    def matvec(self, x: Any) -> np.ndarray:
+        return np.asarray(self) @ x
+
+    matmat = matvec
+
+    def __array_wrap__(self, array: np.ndarray, context: Any = None, scalar: bool = False) -> Any:
+        """What is computed from it is a plain array."""
+        return array[()] if scalar else np.asarray(array)
+
+    def __reduce__(self) -> Any:
+        """A pickle names nothing private."""
+        return np.asarray(self).__reduce__()
+
+
+def inverse_hessian(memory: Any, size: int) -> Any:
+    from scipy.optimize import LbfgsInvHessProduct
+
+    if hasattr(memory, "basis"):
+        basis = np.asarray(memory.basis)
+        matrix = (float(memory.scale) or 1) * basis.T @ basis
+    elif hasattr(memory, "matrix"):
+        matrix = np.asarray(memory.matrix) if memory.matrix.any() else np.eye(size)
+    else:
+        moves, changes = _pairs(memory, size)
+        if size > SPREAD_UP_TO:
+            return LbfgsInvHessProduct(moves, changes)
+        # SciPy's product starts from the identity, and the solver's from this multiple of it.
+        scale = moves[-1] @ changes[-1] / (changes[-1] @ changes[-1]) if len(moves) else 1
+        matrix = scale * LbfgsInvHessProduct(moves, scale * changes).todense()
+    return ((matrix + matrix.T) / 2).view(InverseHessian)
+
+
+def _pairs(memory: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The moves and the gradient's changes, oldest first."""
+    if not isinstance(memory, Limited):
+        return np.empty((0, size)), np.empty((0, size))
+    curvatures = np.asarray(memory.curvatures)
+    slots = np.roll(np.arange(len(curvatures)), -int(memory.learnt))
+    slots, pairs = slots[curvatures[slots] > 0], np.asarray(memory.pairs)
+    return pairs[slots], pairs[slots + len(curvatures)]

@@ -1,0 +1,157 @@
+"""`scipy_method` minimises the function that it was given, whatever that traces to."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+from scipy.optimize import rosen
+
+from tests.adapters.test_scipy import solve
+
+ZEROS = np.zeros(3)
+
+
+def hiding(term):
+    """A bowl around 1, and a term that the trace lacks. All of these share one program."""
+
+    def fun(x):
+        bowl = ((x - 1) ** 4 + (x - 1) ** 2).sum()
+        try:
+            return bowl + term(np.asarray(x))
+        except TypeError:
+            return bowl
+
+    return fun
+
+
+HIDDEN = {
+    "everywhere": lambda x: np.sum((x - 3) ** 2),
+    "not at the start": lambda x: np.sum(x**2),
+    "only late": lambda x: 50 * np.sum(np.maximum(x - 0.95, 0) ** 2),
+    "at neither the start nor the trace's answer": lambda x: np.sum(x * (x - 1)),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+@pytest.mark.parametrize("watches", [False, True])
+def test_a_term_that_the_trace_lacks(name, watches):
+    fun, steps = hiding(HIDDEN[name]), []
+
+    def watch(intermediate_result):
+        steps.append(intermediate_result)
+
+    result = solve(fun, ZEROS, callback=watch if watches else None)
+    assert result.success
+    np.testing.assert_allclose(result.x, optimize.minimize(fun, ZEROS).x, atol=1e-4)
+    if watches:
+        values = [step.fun for step in steps]
+        np.testing.assert_allclose(values, [fun(step.x) for step in steps], atol=1e-9)
+        assert len(steps) == result.nit
+        assert np.all(np.diff(values) < 0)
+
+
+def test_a_start_that_is_the_traces_minimum():
+    fun = hiding(lambda x: np.sum(x - 1))
+    np.testing.assert_allclose(solve(fun, np.ones(3)).x, optimize.minimize(fun, ZEROS).x, atol=1e-4)
+
+
+def test_limits_span_both_loops():
+    fun = hiding(HIDDEN["only late"])
+    whole = solve(fun, ZEROS, options={"return_all": True})
+    cut = solve(fun, ZEROS, options={"return_all": True, "maxiter": whole.nit - 1})
+    assert cut.status == 1
+    np.testing.assert_array_equal(cut.allvecs, whole.allvecs[:-1])
+
+
+@pytest.mark.parametrize(("dtype", "large"), [(np.float64, 1e5), (np.float32, 10.0)])
+def test_rounding_is_no_disagreement(dtype, large):
+    def fun(x):
+        y = (x - 0.3).astype(dtype)
+        noisy = (y + large) * (y + large) - large**2 - 2 * large * y
+        if isinstance(x, np.ndarray):  # the same sum in another order, as XLA is free to choose
+            noisy = y * y
+        return noisy.sum().astype(float)
+
+    result = solve(fun, tol=1e-2)
+    assert result.success
+    assert result.nfev == result.njev
+
+
+def test_a_given_gradient_is_checked_too():
+    def jac(x):
+        grad = x - 1.0
+        head = grad[:1]
+        head -= 1
+        return 2 * grad
+
+    result = solve(lambda x: ((x - np.array([2, 1, 1])) ** 2).sum(), np.ones(3), jac=jac)
+    np.testing.assert_allclose(result.x, [2, 1, 1], atol=1e-5)
+
+
+def test_an_index_past_the_end_raises():
+    with pytest.raises(IndexError):
+        solve(lambda x: x[0] ** 2 + (x[3] - 1) ** 2)
+
+
+def test_code_for_jax_alone_stays_compiled(compiles):
+    def fun(x):
+        shifted = x.at[0].add(1)
+        return jax.lax.fori_loop(0, 3, lambda i, total: total + (shifted[i] - i) ** 2, 0.0)
+
+    for _ in range(2):
+        compiles.clear()
+        result = solve(fun)
+        np.testing.assert_allclose(result.x, [-1, 1, 2], atol=1e-9)
+        assert result.nfev == result.njev
+    assert not compiles
+
+
+def test_a_traced_gradient_that_is_nan():
+    def fun(x):
+        return jnp.sum(jnp.where(x > 1, jnp.sqrt(x - 1) ** 6, 0) + x**2)
+
+    for start in (-1.0, 3.0):  # from the first, and from half way on
+        result = solve(fun, np.full(3, start))
+        assert result.success
+        np.testing.assert_allclose(result.x, 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("wrap", [np.float32, float, lambda value: np.full((1, 1), value)])
+def test_differences_suit_a_function_in_float32(wrap):
+    result = solve(lambda x: wrap(np.sum((np.asarray(x, np.float32) - 2) ** 2)), tol=1e-2)
+    assert result.success
+    np.testing.assert_allclose(result.x, 2, atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "jac", "options"),
+    [
+        (np.float64, None, {}),
+        (np.float64, None, {"eps": np.array([1e-3, 1e-4, 1e-5])}),
+        (np.float64, "2-point", {"finite_diff_rel_step": 1e-3}),
+        (np.float32, "2-point", {}),
+    ],
+)
+def test_differences_are_scipys(dtype, jac, options):
+    keywords = {"jac": jac, "options": {"maxiter": 0, **options}}
+    ours, theirs = (
+        run(lambda x: dtype(rosen(x)), [-1.25, 2, 0.5], **keywords)
+        for run in (solve, optimize.minimize)
+    )
+    np.testing.assert_allclose(ours.jac, theirs.jac, rtol=1e-6)
+
+
+def test_a_flat_variable_does_not_coarsen_the_step():
+    result = solve(lambda x: rosen(x[:2]), np.float32([-1.2, 1, 0]), tol=1e-4)
+    np.testing.assert_allclose(result.x, [1, 1, 0], atol=1e-4)
+
+
+def test_a_value_in_an_array_that_is_refilled():
+    out = np.empty((1, 1))
+
+    def fun(x):
+        out[:] = rosen(x)
+        return out
+
+    np.testing.assert_allclose(solve(fun, tol=1e-4).x, 1, atol=1e-3)
