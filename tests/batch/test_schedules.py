@@ -7,9 +7,7 @@ import pytest
 
 import jaxcg
 from jaxcg._src.algorithm.stopping import pack_limits
-from jaxcg._src.backend.control_flow import MASKED
 from jaxcg._src.batch import problems, schedules, vmapped
-from jaxcg._src.core import loop
 from jaxcg._src.core.objective import Problem
 from jaxcg._src.core.options import Options
 
@@ -84,18 +82,6 @@ def test_accelerator_keeps_each_members_history():
     results = solve(starts, weights)
     np.testing.assert_allclose(results.x, 1, atol=1e-6)
     np.testing.assert_allclose(results.history.fun[:, 0], weights.sum(1))
-
-
-def test_accelerator_loop_of_one_problem_makes_no_extra_step():
-    @jax.jit
-    def solve(maxiter):
-        options = Options(Problem(quadratic), "hybrid", pack_limits(None, 0.0, maxiter, None))
-        iteration, x = options.prepare(jnp.zeros(5), None, (jnp.arange(1.0, 6),))
-        return iteration.result(loop.repeat(MASKED, iteration, iteration.blank(x))[0])
-
-    assert [int(solve(maxiter).nit) for maxiter in range(4)] == [0, 1, 2, 3]
-    assert solve(100).nit == 5  # conjugate gradients end a quadratic in n steps
-    np.testing.assert_allclose(solve(100).x, 1, atol=1e-6)
 
 
 def sorting(x):

@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxcg
+from jaxcg._src.backend import blocks
 
 COLLECTIVE = re.compile(
     r" (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
@@ -176,3 +177,15 @@ def test_bounds_on_a_padded_mesh():
         bowl, np.ones((1, 4)), centre, lower=floor, upper=ceilings, **options
     )
     np.testing.assert_allclose(results.x, np.clip(centre, np.asarray(floor), ceilings), atol=1e-6)
+
+
+@AXIS_TYPES
+def test_blocks_of_a_sharded_batch_stay_on_their_devices(kind):
+    rows = np.random.default_rng(0).normal(size=(20, 10))
+    placed = jax.device_put(rows, NamedSharding(make_mesh(kind), P("d")))
+    batched = blocks.vmap(lambda row: [jnp.outer(row, row).sum(0)], blocks.Axis((True,), None), 200)
+    program = jax.jit(batched).lower(placed).compile()
+    assert collectives_in_loops(program) == []
+    (sums,) = program(placed)
+    assert sums.sharding.is_equivalent_to(placed.sharding, 2)
+    np.testing.assert_allclose(sums, rows.sum(1, keepdims=True) * rows)

@@ -4,15 +4,20 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from jaxcg._src.backend import single_kernel
-from jaxcg._src.support import vectors
+from jaxcg._src.backend import packing
+from jaxcg._src.support import jaxprs, vectors
 
 Carry = TypeVar("Carry")
 
 # An accelerator reads a loop's condition back to the host, so it does so only this often.
 TRIPS_PER_CHECK = 4
+
+# The name scope by which `masked` tells our branches and loops from the objective's.
+_MASKABLE = "jaxcg_maskable"
 
 
 class ControlFlow(NamedTuple):
@@ -25,17 +30,8 @@ class ControlFlow(NamedTuple):
     ) -> Carry:
         if self.is_masked:
             return vectors.select(condition, if_true(carry), if_false(carry))
-        return lax.cond(condition, if_true, if_false, carry)
-
-    def repeat(
-        self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
-    ) -> Carry:
-        """A masked `body` must leave a finished `carry` as it is."""
-
-        def several(carry: Carry) -> Carry:
-            return lax.fori_loop(0, TRIPS_PER_CHECK, lambda _, carry: body(carry), carry)
-
-        return lax.while_loop(goes_on, several if self.is_masked else body, carry)
+        with jax.named_scope(_MASKABLE):
+            return lax.cond(condition, if_true, if_false, carry)
 
     def unless_finished(self, goes_on: Array, new: Carry, old: Carry) -> Carry:
         return vectors.select(goes_on, new, old) if self.is_masked else new
@@ -45,12 +41,57 @@ BRANCHING = ControlFlow(is_masked=False)
 MASKED = ControlFlow(is_masked=True)
 
 
-def on_any_device(program: Callable[..., Any], *operands: Any, has_effects: bool) -> Any:
-    """`program(flow, *operands)`. The choice is made on lowering, so an export is right too."""
-    # Effects would show the spare work of masks.
-    on_accelerator = BRANCHING if has_effects else MASKED
-    return lax.platform_dependent(
-        *operands,
-        cpu=functools.partial(single_kernel.as_one_kernel, functools.partial(program, BRANCHING)),
-        default=functools.partial(program, on_accelerator),
-    )
+def repeat(
+    goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """A `while_loop` that `masked` may run past its end."""
+    with jax.named_scope(_MASKABLE):
+        return lax.while_loop(goes_on, body, carry)
+
+
+def masked(jaxpr: Jaxpr) -> Jaxpr:
+    """`jaxpr` with masks in place of each `BRANCHING.branch` and `repeat`."""
+    return jaxprs.rewrite(jaxpr, _mask)
+
+
+def _mask(equation: JaxprEqn) -> Callable[..., Any] | None:
+    if not str(equation.source_info.name_stack).endswith(_MASKABLE):
+        return None
+    name, parameters = equation.primitive.name, equation.params
+    if name == "cond":
+        return functools.partial(_both_branches, parameters)
+    if name == "while" and not parameters["cond_jaxpr"].out_avals[0].shape:  # or vmap masked it
+        return functools.partial(_masked_loop, parameters)
+    return None
+
+
+def _both_branches(parameters: dict[str, Any], index: Array, *operands: Array) -> list[Array]:
+    if_false, if_true = (_call(branch, *operands) for branch in parameters["branches"])
+    return _select(index == 1, if_true, if_false)
+
+
+def _masked_loop(parameters: dict[str, Any], *operands: Array) -> list[Array]:
+    first = parameters["cond_nconsts"]
+    second = first + parameters["body_nconsts"]
+    carry = list(operands[second:])
+    pack, unpack = packing.for_scalars_of(carry)
+
+    def goes_on(packed: Any) -> Array:
+        return _call(parameters["cond_jaxpr"], *operands[:first], *unpack(packed))[0]
+
+    def once(_: Array, packed: Any) -> Any:
+        old = unpack(packed)
+        new = _call(parameters["body_jaxpr"], *operands[first:second], *old)
+        return pack(_select(goes_on(packed), new, old))
+
+    several = functools.partial(lax.fori_loop, 0, TRIPS_PER_CHECK, once)
+    return unpack(lax.while_loop(goes_on, several, pack(carry)))
+
+
+def _call(closed: ClosedJaxpr, *operands: Array) -> list[Array]:
+    return jax.core.eval_jaxpr(masked(closed.jaxpr), closed.consts, *operands)
+
+
+def _select(condition: Array, if_true: list[Array], if_false: list[Array]) -> list[Array]:
+    # Even between equals: the equation that is replaced must keep every result.
+    return [lax.select(condition, *pair) for pair in zip(if_true, if_false, strict=True)]

@@ -1,13 +1,13 @@
 """Choose how a batch is solved on one device: a member at a time, or many in lanes."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
 from jax import lax
 
-from jaxcg._src.backend import single_kernel
+from jaxcg._src.backend import blocks, single_kernel
+from jaxcg._src.backend.blocks import ACCELERATOR_ELEMENTS
 from jaxcg._src.batch import vmapped
 from jaxcg._src.batch.problems import Batch, Member
 from jaxcg._src.core import loop
@@ -27,9 +27,8 @@ CPU_FEWEST_MEMBERS = 1024
 # With no more than this share of its lanes busy, a CPU is quicker with one member at a time.
 CPU_LEFTOVERS = 1 / 8
 
-# An accelerator gets as many lanes as keep its memory bounded. These have not been tuned.
+# An accelerator gets as many lanes as keep its memory bounded. This has not been tuned.
 ACCELERATOR_LANES = 2**14
-ACCELERATOR_ELEMENTS = 2**25
 
 # These run foreign code, which may have no rule for vmap and may not be safe in threads.
 FOREIGN_PRIMITIVES = frozenset({"pure_callback", "ffi_call"})
@@ -52,12 +51,11 @@ class Workload(NamedTuple):
         jaxpr = jax.make_jaxpr(lambda x: (iteration.blank(x), iteration.objective(x)))(
             member.x
         ).jaxpr
-        equations = list(jaxprs.equations(jaxpr))
-        kinds = [variable.aval for equation in equations for variable in equation.outvars]
-        largest_array = max(
-            math.prod(getattr(kind, "shape", ())) for kind in kinds + jax.tree.leaves(member)
+        own = map(blocks.count_elements, jax.tree.leaves(member))
+        largest_array = max(blocks.largest_array(jaxpr), *own)
+        is_foreign = any(
+            eqn.primitive.name in FOREIGN_PRIMITIVES for eqn in jaxprs.equations(jaxpr)
         )
-        is_foreign = any(equation.primitive.name in FOREIGN_PRIMITIVES for equation in equations)
         prefers_kernels = single_kernel.can_be_one_kernel(
             jaxpr
         ) and not single_kernel.has_large_matrix(batch.shared)

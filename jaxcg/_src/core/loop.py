@@ -6,7 +6,8 @@ from typing import Any
 
 from jax import Array, lax
 
-from jaxcg._src.backend.control_flow import ControlFlow, on_any_device
+from jaxcg._src.backend import control_flow
+from jaxcg._src.backend.platforms import on_any_device
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.result import Result
 from jaxcg._src.core.state import State, Task, is_running
@@ -21,10 +22,10 @@ Note = Callable[[Any, State, State], Any]
 def solve(iteration: Iteration, x: Vector) -> Result:
     """A whole solve."""
 
-    def program(flow: ControlFlow, iteration: Iteration, x: Vector) -> Result:
-        return iteration.result(repeat(flow, iteration, iteration.blank(x))[0])
+    def program(iteration: Iteration, x: Vector) -> Result:
+        return iteration.result(_repeat(iteration, iteration.blank(x))[0])
 
-    return _on_any_device(program, vectors.on_mesh_of(x, iteration), x)
+    return on_any_device(program, vectors.on_mesh_of(x, iteration), x)
 
 
 def run(iteration: Iteration, state: State) -> State:
@@ -36,8 +37,8 @@ def run_with_notes(
     iteration: Iteration, state: State, note: Note | None, notes: Any
 ) -> tuple[State, Any]:
     """`run`, with a call of `note` after every trip."""
-    program = functools.partial(repeat, note=note)
-    return _on_any_device(program, vectors.on_mesh_of(state.variables, iteration), state, notes)
+    program = functools.partial(_repeat, note=note)
+    return on_any_device(program, vectors.on_mesh_of(state.variables, iteration), state, notes)
 
 
 def start(iteration: Iteration, blank: State) -> State:
@@ -58,24 +59,13 @@ def step(iteration: Iteration, state: State) -> State:
     return iteration.finish(lax.while_loop(is_searching, functools.partial(trip, iteration), state))
 
 
-def repeat(
-    flow: ControlFlow,
-    iteration: Iteration,
-    state: State,
-    notes: Any = None,
-    note: Note | None = None,
+def _repeat(
+    iteration: Iteration, state: State, notes: Any = None, note: Note | None = None
 ) -> tuple[State, Any]:
-    """`run_with_notes`, with the control flow given."""
-
     def once(carry: tuple[State, Any]) -> tuple[State, Any]:
         old, notes = carry
-        new = trip(iteration, old, flow)
+        new = trip(iteration, old)
         return new, note(notes, old, new) if note else notes
 
-    state, notes = flow.repeat(lambda carry: is_running(carry[0]), once, (state, notes))
+    state, notes = control_flow.repeat(lambda carry: is_running(carry[0]), once, (state, notes))
     return iteration.finish(state), notes
-
-
-def _on_any_device(program: Callable[..., Any], iteration: Iteration, *operands: Any) -> Any:
-    has_effects = bool(iteration.objective.jaxpr.effects)
-    return on_any_device(program, iteration, *operands, has_effects=has_effects)

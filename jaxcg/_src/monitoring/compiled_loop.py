@@ -1,5 +1,6 @@
 """Repeat stretches inside a compiled program, which calls back to the host after each."""
 
+import functools
 from time import perf_counter
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax.custom_batching import custom_vmap
 from jax.experimental import io_callback
 
 from jaxcg._src.algorithm.status import Status
+from jaxcg._src.backend.platforms import on_any_device
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.result import Result
 from jaxcg._src.core.state import State, is_running
@@ -36,7 +38,19 @@ def solve(
 
     `fixed` completes the `x` that the callback sees, but not that of the result.
     """
-    iteration, x = detach((iteration, x))
+    program = functools.partial(_solve, history, callback, progress)
+    # As one program, so that `vmap` need not hold every member's state at once.
+    return on_any_device(program, *detach((iteration, x)), fixed)
+
+
+def _solve(
+    history: int,
+    callback: Callback | None,
+    progress: bool,
+    iteration: Iteration,
+    x: Vector,
+    fixed: Any,
+) -> Result:
     paused = stretches.begin(iteration, x, history)
     if callback is None and not progress:
         return stretches.result_of(iteration, Paused(*histories.run(iteration, *paused)))

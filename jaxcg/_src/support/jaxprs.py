@@ -84,12 +84,13 @@ def rewrite(jaxpr: Jaxpr, rule: Rule) -> Jaxpr:
 
 
 def _rewrite_equation(equation: JaxprEqn, rule: Rule) -> JaxprEqn:
-    if equation.primitive.name in CONTROL_FLOW:
+    function = rule(equation)
+    if function is None and equation.primitive.name in CONTROL_FLOW:
         old = tuple(equation.params.values())
         new = _rewrite_parameter(old, rule)
         parameters = dict(zip(equation.params, new, strict=True))
         return equation if new is old else equation.replace(params=parameters)
-    if (function := rule(equation)) is None:
+    if function is None:
         return equation
     # Under jit, the function is a single equation, which can take the place of this one.
     (call,) = jax.make_jaxpr(jax.jit(function))(*(v.aval for v in equation.invars)).eqns
