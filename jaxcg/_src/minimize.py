@@ -13,6 +13,7 @@ from jaxcg._src.derivatives import implicit
 from jaxcg._src.monitoring import compiled_loop, watched_solve
 from jaxcg._src.monitoring.callbacks import Callback, as_plain_function
 from jaxcg._src.monitoring.checks import check_watch_options
+from jaxcg._src.support import debugging
 from jaxcg._src.support.compile_cache import call_compiled, is_eager
 from jaxcg._src.support.vectors import Vector
 
@@ -84,6 +85,7 @@ def minimize(
         else:
             watching = (history, as_plain_function(callback), progress)
             result = call_compiled(_solve_watched, *operands, *watching, in_doubt=restate)
+    debugging.check_objective(result)
     return result if fixed is None else result._replace(x=variables.merge(result.x, fixed))
 
 

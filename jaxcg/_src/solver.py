@@ -10,6 +10,7 @@ from jaxcg._src.core.objective import Jac, Objective, Problem
 from jaxcg._src.core.options import Options
 from jaxcg._src.core.retrace import restate
 from jaxcg._src.core.state import State
+from jaxcg._src.support import debugging
 from jaxcg._src.support.compile_cache import call_compiled
 from jaxcg._src.support.vectors import Vector
 
@@ -66,7 +67,9 @@ class Solver:
         """Evaluate the start."""
         x, fixed = variables.split(x0)
         options = self._options.within(x, *self._bounds)
-        return call_compiled(_init, options, x, fixed, args, in_doubt=restate)
+        state = call_compiled(_init, options, x, fixed, args, in_doubt=restate)
+        debugging.check_objective(state)
+        return state
 
     def step(self, state: State, *args: Any) -> State:
         """Take one accepted iteration. A finished state comes back as it is."""
@@ -96,7 +99,7 @@ def _trace(
     options: Options, x: Vector, fixed: Any, args: tuple[Any, ...]
 ) -> tuple[Objective, Vector]:
     # Not the whole iteration: JAX keeps the structure of an output, and so would keep the method.
-    return options.problem.trace(x, fixed, args)
+    return options.trace(x, fixed, args)
 
 
 def _init(options: Options, x: Vector, fixed: Any, args: tuple[Any, ...]) -> State:

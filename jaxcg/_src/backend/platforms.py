@@ -18,6 +18,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxcg._src.backend import blocks, control_flow, single_kernel
 from jaxcg._src.backend.blocks import Axis, Program
 from jaxcg._src.support import jaxprs
+from jaxcg._src.support.compile_cache import is_interpreted
 
 Output = TypeVar("Output")
 
@@ -27,6 +28,8 @@ _UNORDERED_CALLBACKS = frozenset({"DebugEffect", "IOEffect"})
 
 def on_any_device(function: Callable[..., Output], *operands: Any) -> Output:
     """`function(*operands)`: one kernel on a CPU if it can be, and masked on an accelerator."""
+    if is_interpreted():
+        return function(*operands)
     consts, jaxpr, structure = jaxprs.trace(function, *operands)
     inputs = [*consts, *jax.tree.leaves(operands)]
     if {type(effect).__name__ for effect in jaxpr.effects} <= _UNORDERED_CALLBACKS:

@@ -1,6 +1,7 @@
 """`minimize_batch`: many problems in one call."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,7 +25,8 @@ from jaxcg._src.derivatives import implicit
 from jaxcg._src.monitoring.callbacks import Callback, as_plain_function
 from jaxcg._src.monitoring.checks import check_watch_options
 from jaxcg._src.monitoring.progress_bars import BatchBar
-from jaxcg._src.support.compile_cache import call_compiled, is_eager
+from jaxcg._src.support import debugging
+from jaxcg._src.support.compile_cache import call_compiled, is_eager, is_interpreted
 from jaxcg._src.support.vectors import Vector
 
 # How many times a bar moves during a compiled batch.
@@ -92,7 +94,7 @@ def minimize_batch(
     size = count_members(x, fixed, args, axes)
     if size == 1 and all(axis is None for axis in axes):
         size = member_bounds.count_members(x, lower, upper)
-    box = member_bounds.read(x, lower, upper, size)
+    box = debugging.unchecked(member_bounds.read)(x, lower, upper, size)
     call = _Arguments(options, x, fixed, args, axes, box, size, int(history))
 
     implied = sharding.mesh_of(call)
@@ -100,7 +102,9 @@ def minimize_batch(
         raise ValueError("With sharded inputs, progress=True needs mesh= as well.")
     is_watched = callback is not None or progress
     is_local = mesh is None and is_eager() and implied is None
-    if is_local and (is_watched or _runs_on_cpu(call)):
+    if is_local and is_interpreted():
+        result = _solve_in_python(call, callback, bool(progress))
+    elif is_local and (is_watched or _runs_on_cpu(call)):
         programs, batch = call_compiled(_trace_for_host, call, in_doubt=_restate)
         if is_watched:
             result = watched_batch.solve(programs, batch, callback, bool(progress))
@@ -109,6 +113,7 @@ def minimize_batch(
     else:
         rest = (mesh, as_plain_function(callback), bool(progress))
         result = call_compiled(_solve, call, *rest, in_doubt=_restate if is_local else None)
+    debugging.check_objective(result)
     if fixed is None:
         return result
     fixed = jax.tree.map(lambda leaf: problems.repeat_shared(leaf, call.size), fixed)
@@ -150,6 +155,21 @@ def _trace_for_host(call: _Arguments) -> tuple[threads.ChunkPrograms, Batch]:
     inputs, shared_box = call.separate()
     batch = Batch.trace(call.options._replace(box=shared_box), inputs, call.args)
     return threads.ChunkPrograms(schedules.Workload.of(batch), call.history), batch
+
+
+@debugging.unchecked
+def _solve_in_python(call: _Arguments, callback: Callback | None, progress: bool) -> Result:
+    """With `jit` disabled, a member at a time, so that the objective sees numbers."""
+    (inputs, shared_box), bar, results = call.separate(), BatchBar(call.size), []
+    for index in range(call.size):
+        row = jax.tree.map(operator.itemgetter(index), inputs)
+        options = call.options._replace(box=variables.merge(shared_box, row.box))
+        iteration, x = options.prepare(row.x, row.fixed, problems.args_of(row, call.args))
+        member = Member(x, row.fixed, [], row.is_live, row.box)
+        results.append(schedules.solve_member(iteration, member, call.history, callback))
+        if progress:
+            bar.add(1)
+    return jax.tree.map(lambda *rows: jnp.stack(rows), *results)
 
 
 def _solve(call: _Arguments, mesh: Any, callback: Callback | None, progress: bool) -> Result:

@@ -13,6 +13,7 @@ from jax.experimental import multihost_utils
 from jaxcg._src.batch.minimize import minimize_batch
 from jaxcg._src.core import variables
 from jaxcg._src.core.result import Result
+from jaxcg._src.support import debugging
 
 
 class Minimum(NamedTuple):
@@ -94,6 +95,7 @@ def sobol_starts(lower: Any, upper: Any, count: int, seed: int = 0) -> Array:
     return jnp.asarray(lower + unit.reshape(count, *lower.shape) * (upper - lower))
 
 
+@debugging.unchecked
 @jax.jit
 def _best_rows(stacks: list[Array], values: Array, converged: Array) -> list[Array]:
     eligible = jnp.where(jnp.any(converged), converged, jnp.isfinite(values))

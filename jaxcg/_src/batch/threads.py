@@ -22,6 +22,7 @@ from jaxcg._src.batch.problems import Batch
 from jaxcg._src.batch.schedules import Workload
 from jaxcg._src.core.result import Result
 from jaxcg._src.monitoring.stretches import SECONDS_PER_STRETCH
+from jaxcg._src.support import debugging
 
 # Several chunks a core even out their costs. Lanes get fewer, as they idle at the end of each.
 CHUNKS_PER_CORE = 4
@@ -45,7 +46,7 @@ class ChunkPrograms:
         key = (function, sizes, _device(operands))
         if key not in self.compiled:
             jitted = jax.jit(functools.partial(function, self, *sizes))
-            self.compiled[key] = jitted.lower(*operands).compile()
+            self.compiled[key] = debugging.unchecked(jitted.lower(*operands).compile())
         return self.compiled[key]
 
 

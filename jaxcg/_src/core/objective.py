@@ -11,7 +11,8 @@ from jax.extend.core import Jaxpr
 from jax.flatten_util import ravel_pytree
 
 from jaxcg._src.core.variables import as_vector, merge, split
-from jaxcg._src.support import constants, jaxprs, refs, tables, vectors
+from jaxcg._src.support import constants, debugging, jaxprs, refs, tables, vectors
+from jaxcg._src.support.compile_cache import is_interpreted
 from jaxcg._src.support.vectors import Vector
 
 Jac = Callable[..., Any] | bool | str | None
@@ -36,8 +37,14 @@ class Objective:
     parameters: list[Any]
     jaxpr: Jaxpr = dataclasses.field(metadata={"static": True})
     structure: Any = dataclasses.field(metadata={"static": True})
+    source: Callable[[Vector], Evaluation] | None = dataclasses.field(
+        default=None, metadata={"static": True}
+    )
+    """Under `jax.disable_jit`, the Python function, which is called in place of the jaxpr."""
 
     def __call__(self, x: Vector) -> Evaluation:
+        if self.source is not None:
+            return jax.tree.map(jnp.asarray, self.source(x))
         outputs = jax.core.eval_jaxpr(self.jaxpr, self.parameters, *jax.tree.leaves(x))
         return self.structure.unflatten(outputs)
 
@@ -64,12 +71,12 @@ class Problem(NamedTuple):
             return Evaluation(value, grad, aux)
 
         try:
-            objective = Objective(*_capture(evaluate, x))
+            objective = _capture(evaluate, x)
         except TypeError:  # as when pandas asks a tracer for its numbers
             if not tables.has_tables(args):
                 raise
             args = tables.for_jax(args)
-            objective = Objective(*_capture(evaluate, x))
+            objective = _capture(evaluate, x)
         # In shard_map, devices that see different values solve different problems. If they share
         # a start, it must be told apart, or its gradient would be summed over them.
         axes = objective.types.value.manual_axis_type.varying
@@ -131,16 +138,26 @@ class Problem(NamedTuple):
         return value, aux
 
 
-def _capture(function: Callable[[Vector], Any], x: Vector) -> tuple[list[Any], Jaxpr, Any]:
-    """`jaxprs.trace`, with whatever the user can change in place read now."""
-    consts, jaxpr, structure = jaxprs.trace(function, x)
+def _capture(function: Callable[[Vector], Evaluation], x: Vector) -> Objective:
+    """Trace `function`, with whatever the user can change in place read now."""
+    source = debugging.checked(function) if is_interpreted() else None
+    try:
+        consts, jaxpr, structure = jaxprs.trace(function, x)
+    except (TypeError, IndexError):
+        if source is None:
+            raise
+        # It looks at its numbers. The jaxpr then has only to give the types.
+        evaluation = source(x)
+        consts, jaxpr, structure = jaxprs.trace(lambda _: evaluation, x)
     if refs.is_written(consts, jaxpr):
         raise TypeError(
             "fun may read a ref, but not write to one: it is also called at points that the search "
             "rejects. Return the new value with has_aux=True."
         )
     consts, jaxpr = refs.read_now(consts, jaxpr, x)
-    return list(map(constants.snapshot, consts)), jaxprs.snapshot(jaxpr), structure
+    return Objective(
+        list(map(constants.snapshot, consts)), jaxprs.snapshot(jaxpr), structure, source
+    )
 
 
 def _is_pair(output: Any) -> bool:

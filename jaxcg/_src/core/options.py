@@ -12,7 +12,9 @@ from jaxcg._src.algorithm.method import Method, as_method
 from jaxcg._src.algorithm.stopping import pack_limits
 from jaxcg._src.core import bounds, variables
 from jaxcg._src.core.iteration import Iteration
-from jaxcg._src.core.objective import Problem
+from jaxcg._src.core.objective import Objective, Problem
+from jaxcg._src.support import debugging
+from jaxcg._src.support.compile_cache import is_interpreted
 from jaxcg._src.support.vectors import Vector
 
 
@@ -23,6 +25,7 @@ class Options(NamedTuple):
     box: Box | None = None
 
     @classmethod
+    @debugging.unchecked
     def of(
         cls, problem: Problem, method: Any, tol: Any, rtol: Any, maxiter: Any, maxfev: Any
     ) -> "Options":
@@ -41,12 +44,18 @@ class Options(NamedTuple):
         """With these bounds on the variables `x`."""
         if lower is None and upper is None:
             return self
-        return self._replace(box=bounds.read(x, lower, upper))
+        return self._replace(box=debugging.unchecked(bounds.read)(x, lower, upper))
+
+    def trace(self, x: Vector, fixed: Any, args: tuple[Any, ...]) -> tuple[Objective, Vector]:
+        """`Problem.trace`, which with `jit` disabled may evaluate the objective at `x`."""
+        if self.box is not None and is_interpreted():
+            x = self.box.clip(x)
+        return self.problem.trace(x, fixed, args)
 
     def prepare(self, x: Vector, fixed: Any, args: tuple[Any, ...]) -> tuple[Iteration, Vector]:
         """Trace the objective. Returns the iteration, and `x` in the form that it takes."""
         method = as_method(self.method)
-        objective, x = self.problem.trace(variables.as_arrays(x), fixed, args)
+        objective, x = self.trace(variables.as_arrays(x), fixed, args)
         return Iteration.create(objective, method, self.limits, self.box), x
 
 

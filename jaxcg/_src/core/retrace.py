@@ -18,7 +18,7 @@ from jax.extend.core import Jaxpr
 from jaxcg._src.core.objective import Objective, Problem
 from jaxcg._src.core.variables import as_arrays, is_array
 from jaxcg._src.support import fingerprint
-from jaxcg._src.support.compile_cache import CAPACITY, call_traced
+from jaxcg._src.support.compile_cache import CAPACITY, call_traced, is_interpreted
 from jaxcg._src.support.vectors import Vector
 
 # NumPy arrays stay as they are, for NumPy code. They become parameters all the same.
@@ -42,6 +42,8 @@ class Retraced(NamedTuple):
 
 def retrace(problem: Problem, x: Vector, args: tuple[Any, ...]) -> Objective:
     """The objective, with the very jaxpr of an earlier one that was the same program."""
+    if is_interpreted():
+        return problem.trace(as_arrays(x), None, args)[0]
     objective = call_traced(lambda args: _trace(problem, x, None, args), args, attempts=_ATTEMPTS)
     return jax.tree.map(jnp.asarray, objective)
 

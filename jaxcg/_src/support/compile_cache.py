@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxcg._src.support import constants, fingerprint, jaxprs
+from jaxcg._src.support import constants, debugging, fingerprint, jaxprs
 from jaxcg._src.support.operands import ATTEMPTS, Layout, Traced, divide, further
 
 # jax.jit's own cache would keep every fresh lambda, and all that it closes over, alive.
@@ -40,6 +40,7 @@ _clock = itertools.count()
 _lock = threading.Lock()
 
 
+@debugging.unchecked
 def call_compiled(
     function: Callable[..., Any], *operands: Any, in_doubt: Restate | None = None
 ) -> Any:
@@ -48,6 +49,8 @@ def call_compiled(
     If an operand cannot be known by its contents, every call compiles, unless `in_doubt` restates
     the operands. Then only that is traced on every call.
     """
+    if is_interpreted():
+        return function(*operands)
     leaves, structure = jax.tree.flatten(operands)
     return _call(function, structure, in_doubt, leaves, ATTEMPTS)
 
@@ -84,6 +87,11 @@ def is_eager() -> bool:
     current = get_opaque_trace_state()
     with jax.core.eval_context():
         return current == get_opaque_trace_state()
+
+
+def is_interpreted() -> bool:
+    """Whether every array is concrete and will stay so, as under `jax.disable_jit`."""
+    return jax.config.jax_disable_jit and is_eager()  # type: ignore[attr-defined]
 
 
 def _call(
@@ -143,8 +151,6 @@ def _apply(
     try:
         return function(*structure.unflatten(layout.merge(arrays, static)))
     except Exception as error:
-        if is_eager():  # with jit disabled, this was no trace
-            raise
         raise _TracingError(error) from None
 
 
