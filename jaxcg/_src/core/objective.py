@@ -38,7 +38,7 @@ class Objective:
     jaxpr: Jaxpr = dataclasses.field(metadata={"static": True})
     structure: Any = dataclasses.field(metadata={"static": True})
     source: Callable[[Vector], Evaluation] | None = dataclasses.field(
-        default=None, metadata={"static": True}
+        default=None, kw_only=True, metadata={"static": True}
     )
     """Under `jax.disable_jit`, the Python function, which is called in place of the jaxpr."""
 
@@ -156,7 +156,7 @@ def _capture(function: Callable[[Vector], Evaluation], x: Vector) -> Objective:
         )
     consts, jaxpr = refs.read_now(consts, jaxpr, x)
     return Objective(
-        list(map(constants.snapshot, consts)), jaxprs.snapshot(jaxpr), structure, source
+        list(map(constants.snapshot, consts)), jaxprs.snapshot(jaxpr), structure, source=source
     )
 
 
