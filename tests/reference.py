@@ -5,6 +5,7 @@ Numbers in brackets are the paper's equations.
 """
 
 import numpy as np
+from scipy.interpolate import CubicHermiteSpline
 
 
 def b1(g, g0, d, y):  # (15)
@@ -73,6 +74,15 @@ def exact_iterations(rule, matrix, x, tol=1e-6):
 def is_strong_wolfe(f0, g0, f, g, move, c1, c2, slack=0.0):
     """(12) and (14) for the step `move`."""
     return f - f0 <= c1 * (g0 @ move) + slack and abs(g @ move) <= -c2 * (g0 @ move) * (1 + 1e-6)
+
+
+def final_curvatures(moves, values, grads):
+    """For each step, 0.6 of the way from its mean curvature to its cubic's at the end."""
+    ratios = []
+    for s, f0, f1, g0, g1 in zip(moves, values, values[1:], grads, grads[1:], strict=False):
+        cubic = CubicHermiteSpline([0, 1], [f0, f1], [g0 @ s, g1 @ s])
+        ratios.append(0.4 + 0.6 * cubic(1, nu=2) / ((g1 - g0) @ s))
+    return np.clip(ratios, 0.3, 3)
 
 
 def two_loop(g, moves, changes, base):

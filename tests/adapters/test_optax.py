@@ -74,7 +74,7 @@ def scan(optimizer, loss, params, length, **extra):
     return jax.lax.scan(step, (params, optimizer.init(params)), length=length)[0]
 
 
-@each_memory
+@pytest.mark.parametrize("kind", ["newest", "none", "pairs"])  # only minimize measures curvature
 def test_follows_minimize_with_no_spare_evaluation(kind):
     expected = jaxcg.minimize(banana, START, method=METHODS[kind], maxiter=12)
     params, state = run(kind, 12)

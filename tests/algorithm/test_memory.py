@@ -56,6 +56,7 @@ def preconditioners(case, path):
     length, is_preconditioned, _ = CASES[case]
     base = BASE if is_preconditioned else np.eye(N)
     moves, changes = np.diff(path.x, axis=0), np.diff(path.jac, axis=0)
+    moves = moves / reference.final_curvatures(moves, path.fun, path.jac)[:, None]
     for k in range(len(path.x)):
         kept = slice(max(0, k - length), k)
         yield np.array([reference.two_loop(e, moves[kept], changes[kept], base) for e in np.eye(N)])

@@ -9,14 +9,17 @@ from jax import Array
 from jaxcg._src.algorithm import box as boxes
 from jaxcg._src.algorithm.beta import Products
 from jaxcg._src.algorithm.box import Box
-from jaxcg._src.algorithm.interpolation import Trial
-from jaxcg._src.algorithm.memory import Dense, Limited, Memory, Newest, Pair
+from jaxcg._src.algorithm.curvature import Factor, Survey
+from jaxcg._src.algorithm.memory import Dense, Limited, Newest, Pair
 from jaxcg._src.algorithm.method import Method, rule_of
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
+Memory = Factor | Dense | Limited | Newest
+
 # What memory="auto" means, by the number of real unknowns.
-DENSE_UP_TO = 32
+ALWAYS_DENSE = 32
+DENSE_UP_TO = 2048
 PAIRS_UP_TO = 100_000
 PAIRS = 10
 
@@ -53,32 +56,58 @@ class Gradients(NamedTuple):
     """g.g"""
     overlap: Array
     """g.g0"""
+    change: Vector = None
+    """y, if it is not the difference of the two."""
 
 
-def blank(method: Method, grad: Vector, zero: Array) -> Direction:
-    """The direction before the first gradient is known."""
+class Step(NamedTuple):
+    """A step along the old direction."""
+
+    length: Array
+    """As memory is to learn it: longer than it was where the curvature fell on the way."""
+    slope: Array
+    """g.d at its end."""
+    is_quadratic: Array
+    """Whether f looked like a parabola along it."""
+    forget: Array
+    """Restart along the gradient, with no memory."""
+    is_bent: Array | bool = False
+    """Whether a bound clipped it, which ends conjugacy."""
+
+
+class BentPath(NamedTuple):
+    """The two ends of a step that bounds may have clipped."""
+
+    old_x: Vector
+    old_grad: Vector
+    step: Array
+    x: Vector
+    grad: Vector
+    is_clipped: Vector
+
+
+def blank(method: Method, grad: Vector, zero: Array, cost: float | None = None) -> Direction:
+    """The direction before the first gradient is known.
+
+    `cost` is the operations in an evaluation. Without it, as in optax, no curvature is measured.
+    """
     vector = vectors.zeros_like(vectors.widen(grad))
     count = jnp.int32(0)
-    return Direction(vector, zero, zero, zero, count, count, _empty_memory(method, grad, zero))
+    return Direction(
+        vector, zero, zero, zero, count, count, _empty_memory(method, grad, zero, cost)
+    )
 
 
 def turn(
     method: Method,
     old: Direction,
     gradients: Gradients,
-    taken: Trial,
-    is_quadratic: Array,
-    forget: Array,
-    is_bent: Array | bool = False,
+    taken: Step,
+    survey: Survey | None = None,
 ) -> Direction:
-    """The direction that follows the step `taken` along `old`.
-
-    Args:
-        is_quadratic: Whether f looked like a parabola along the step.
-        forget: Restart along the gradient, with no memory.
-        is_bent: Whether a bound clipped the step, which ends conjugacy.
-    """
-    grad, old_grad, norm_squared, overlap = vectors.widen(gradients)
+    """The direction that follows the step `taken` along `old`."""
+    _, _, is_quadratic, forget, is_bent = taken
+    grad, old_grad, norm_squared, overlap, change = vectors.widen(gradients)
 
     def base(vector: Vector) -> Vector:
         return _precondition(method, vector)
@@ -98,23 +127,31 @@ def turn(
             forget |= age // RESTART_PERIOD >= min(vectors.size(grad), 2**31 - 1)
     else:
         # P y = s gives both products without a pass over the vectors.
-        grad_dot_change = taken.step * taken.slope
-        change_squared = taken.step * (taken.slope - old.slope)
-        forget |= ~(change_squared > 0)
-        if method.restart and not isinstance(memory, Dense):
+        grad_dot_change = taken.length * taken.slope
+        change_squared = taken.length * (taken.slope - old.slope)
+        if isinstance(memory, Factor):
+            is_bent |= memory.is_sweeping | ~(change_squared > 0)
+        else:
+            forget |= ~(change_squared > 0)
+        if method.restart and isinstance(memory, Limited | Newest):
             period = LIMITED_PERIOD if isinstance(memory, Limited) else NEWEST_PERIOD
             forget |= (age >= period) & (quadratic_run != age)
         pair = Pair(
-            move=vectors.scale(taken.step, old.vector),
-            change=vectors.subtract(grad, old_grad),
+            move=vectors.scale(taken.length, old.vector),
+            change=vectors.subtract(grad, old_grad) if change is None else change,
             grad=grad,
             curvature=change_squared,
             move_dot_grad=grad_dot_change,
             change_dot_grad=norm_squared - overlap,
             norm_squared=norm_squared,
             is_usable=~forget,
+            step=taken.length,
+            survey=survey,
         )
-        memory, (shaped, grad_squared) = memory.update(pair, base)
+        memory, (shaped, grad_squared, coordinates) = memory.update(pair, base)
+        if isinstance(memory, Factor):
+            is_bent |= memory.is_sweeping
+            forget |= memory.scale == 0
 
     products = Products(
         grad_squared, old.grad_squared, grad_dot_change, change_squared, taken.slope, old.slope
@@ -131,6 +168,8 @@ def turn(
         # Not 0 * d, which would carry an overflow in d past a restart.
         return jnp.where(restarts, 0, beta.astype(previous.dtype) * previous) - shaped
 
+    if isinstance(memory, Factor):
+        memory = memory._replace(heading=combine(coordinates, memory.heading))
     starts_over = restarts if memory is None else forget
     return Direction(
         vector=jax.tree.map(combine, shaped, old.vector),
@@ -147,50 +186,65 @@ def turn_in_box(
     method: Method,
     old: Direction,
     box: Box,
-    is_clipped: Vector,
-    before: tuple[Vector, Vector],
-    after: tuple[Vector, Vector],
-    taken: Trial,
-    is_quadratic: Array,
-    forget: Array,
+    path: BentPath,
+    x: Vector,
+    grad: Vector,
+    taken: Step,
+    survey: Survey | None,
 ) -> Direction:
-    """`turn`, for the variables that no bound holds. `before` and `after` are (x, gradient).
+    """`turn`, for the variables that no bound holds at `x`.
 
     The step is told as a straight one, along its chord, between gradients that differ by `y`.
     """
-    (old_x, old_grad), (x, grad), like = before, after, taken.step
-    is_held = box.is_held(x, grad)
+    like, is_held = taken.length, box.is_held(x, grad)
     free = vectors.widen(boxes.without(is_held, grad))
-    earlier = vectors.subtract(free, boxes.gradient_change(old.vector, old_grad, grad))
-    chord = boxes.chord(is_clipped, old.vector, taken.step, old_x, x)
+    stood_still = jax.tree.map(lambda d: d == 0, old.vector)
+    if isinstance(old.memory, Factor):
+        stood_still = vectors.select(old.memory.is_sweeping, box.touches(x), stood_still)
+    change = boxes.gradient_change(stood_still, path.old_grad, path.grad)
+    earlier = vectors.subtract(free, change)
+    chord = boxes.chord(path.is_clipped, old.vector, path.step, path.old_x, path.x)
     norm_squared, overlap, slope, old_slope = (
         vectors.dot(left, right, like)
         for left, right in ((free, free), (free, earlier), (free, chord), (earlier, chord))
     )
-    is_bent = vectors.any_leaf(lambda mask: mask, is_clipped, like)
+    is_bent = vectors.any_leaf(lambda mask: mask, path.is_clipped, like)
     old = old._replace(vector=chord, slope=old_slope)
     if old.memory is None:
         old = old._replace(grad_squared=vectors.dot(earlier, _precondition(method, earlier), like))
     else:
         old = old._replace(memory=old.memory.rebase(earlier))
-    gradients = Gradients(free, earlier, norm_squared, overlap)
-    taken = taken._replace(slope=slope)
-    new = turn(method, old, gradients, taken, is_quadratic & ~is_bent, forget, is_bent)
-    # What would leave the box at once goes uphill, so dropping it only steepens the slope.
-    is_out = jax.tree.map(jnp.logical_or, is_held, box.is_blocked(x, new.vector))
-    vector = boxes.without(is_out, new.vector)
-    return new._replace(vector=vector, slope=vectors.dot(free, vector, like))
+    # The cubic says nothing about a bent path.
+    length = jnp.where(is_bent & (taken.length != 0), path.step, taken.length)
+    taken = Step(length, slope, taken.is_quadratic & ~is_bent, taken.forget, is_bent)
+    gradients = Gradients(free, earlier, norm_squared, overlap, change)
+    return confine(turn(method, old, gradients, taken, survey), box, x, grad)
 
 
-def _empty_memory(method: Method, grad: Vector, zero: Array) -> Memory | None:
+def confine(heading: Direction, box: Box, x: Vector, grad: Vector) -> Direction:
+    """What would leave the box at once goes uphill, so dropping it only steepens the slope."""
+    is_out = jax.tree.map(jnp.logical_or, box.is_held(x, grad), box.is_blocked(x, heading.vector))
+    vector = boxes.without(is_out, heading.vector)
+    slope = vectors.dot(box.free(x, grad), vector, heading.slope)
+    return heading._replace(vector=vector, slope=slope)
+
+
+def _empty_memory(method: Method, grad: Vector, zero: Array, cost: float | None) -> Memory | None:
     length, size = method.memory, vectors.size(grad)
+    is_split = vectors.is_split(grad, zero)
     if length == "auto":
-        is_plain = method.preconditioner is None and not vectors.is_split(grad, zero)
         is_real = not any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(grad))
-        if size <= DENSE_UP_TO and is_plain and is_real:
-            return Dense.empty(grad, zero)
-        # Beyond that, only what needs no storage.
-        length = PAIRS if size <= PAIRS_UP_TO else int(method.preconditioner is None)
+        repays = size <= ALWAYS_DENSE or (size <= DENSE_UP_TO and size**2 <= (cost or 0))
+        if repays and method.preconditioner is None and is_real and not is_split:
+            length = "dense"
+        else:  # at the largest sizes, only what needs no storage
+            length = PAIRS if size <= PAIRS_UP_TO else int(method.preconditioner is None)
+    if length == "dense":
+        if is_split:
+            raise ValueError(
+                'memory="dense" needs x on one device. Give a number of pairs instead.'
+            )
+        return Dense.empty(grad, zero) if cost is None else Factor.empty(grad, zero)
     if length == 1 and method.preconditioner is None:
         return Newest(zero)
     return Limited.empty(grad, int(length), zero) if length else None

@@ -8,8 +8,8 @@ from jaxcg._src.algorithm.interpolation import Trial
 from jaxcg._src.algorithm.line_search import Line, Search, StrongWolfe
 from jaxcg._src.algorithm.stopping import Convergence
 
-# With no history, the first trial moves x by this share of the start's norm.
-FIRST_MOVE = 0.1
+# With no history, the first trial changes f by this share of |f|, or x by that of |x0| if less.
+FIRST_SHARE = 1e-3
 # Otherwise it stays within these multiples of the last step.
 STEP_RANGE = (0.1, 20.0)
 # The slope that a probe may keep: when conjugacy matters, and for the first of memory's steps.
@@ -19,27 +19,23 @@ CAREFUL = 0.1
 NOISE_DECAY = 0.98
 
 
-def first_step(
-    options: StrongWolfe,
-    new: Direction,
-    old_slope: Array,
-    old_step: Array,
-    *,
-    value: Array,
-    norm: Array,
-    start_size: Array,
-    is_fresh: Array,
-) -> Array:
-    """The first trial along `new`. `is_fresh` means that the last step says nothing about it."""
-    if options.first_step == "unit":
-        return jnp.ones_like(new.slope)
-    # Take the scale from x, else from f, and only else assume 1.
-    by_x = FIRST_MOVE * start_size * (norm / -new.slope)
-    by_value = jnp.where(value != 0, jnp.abs(value), norm) / -new.slope
-    fresh = jnp.where((by_x > 0) & (by_x < jnp.inf), by_x, by_value)
+def blind(x_size: Array, value: Array, norm: Array, slope: Array) -> Array:
+    """A trial so short that it only measures curvature, which then sets the step.
+
+    So the origin of x and the zero of f hardly matter, though they give this one its scale.
+    """
+    by_x, by_value = x_size * norm, jnp.abs(value)
+    fall = jnp.minimum(*(jnp.where(scale > 0, scale, jnp.inf) for scale in (by_x, by_value)))
+    fall = FIRST_SHARE * jnp.where(fall < jnp.inf, fall, norm)
+    visible = 100 * jnp.finfo(fall.dtype).eps * by_x
+    return jnp.where(visible < jnp.inf, jnp.maximum(fall, visible), fall) / -slope
+
+
+def predicted(new: Direction, old_slope: Array, old_step: Array) -> Array:
+    """The first trial along `new`, judging by the last step."""
     if new.memory is not None:
-        return jnp.where(new.age == 0, fresh, 1)
-    return jnp.where(is_fresh, fresh, old_step * jnp.clip(old_slope / new.slope, *STEP_RANGE))
+        return jnp.ones_like(new.slope)
+    return old_step * jnp.clip(old_slope / new.slope, *STEP_RANGE)
 
 
 def probe(options: StrongWolfe, new: Direction) -> Array:

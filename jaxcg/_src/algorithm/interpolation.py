@@ -5,6 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+CUBIC_TRUST = 0.6
+CURVATURE_RANGE = (0.3, 3.0)
+
 
 class Trial(NamedTuple):
     """The objective and its derivative at one step along a line."""
@@ -34,3 +37,15 @@ def minimiser(near: Trial, far: Trial, noise: Array) -> Array:
     # Where values add nothing to the slopes but their rounding, use the secant.
     is_parabola = jnp.abs(cube) * descent <= 2 * noise
     return jnp.where(is_parabola, 1 / bend, jnp.where(is_wall, wall, cubic))
+
+
+def final_curvature(start: Trial, end: Trial, noise: Array) -> Array:
+    """The curvature at the end of a step over its mean, which is all that slopes show.
+
+    The cubic through both trials tells the difference (Biggs, 1971), and is trusted in part.
+    """
+    trapezoid = -0.5 * end.step * (start.slope + end.slope)
+    excess = start.value - end.value - trapezoid
+    ratio = 1 + CUBIC_TRUST * 6 * excess / (end.step * (end.slope - start.slope))
+    is_known = (jnp.abs(excess) > 10 * noise) & jnp.isfinite(ratio)
+    return jnp.where(is_known, jnp.clip(ratio, *CURVATURE_RANGE), 1)

@@ -20,6 +20,14 @@ from jaxcg._src.support.vectors import select
 # How far an extrapolation may go, by the model and without one. Both grow with each round.
 MODEL_GROWTH = 100.0
 BLIND_GROWTH = 8.0
+# A blind search begins with a tiny trial, so its first model may go further. It is also held to
+# more of the decrease, which a leap onto a distant plateau does not deliver.
+FIRST_GROWTH = 1e4
+FIRST_C1 = 0.1
+# In its first rounds, a trial that changes the slope by less than this is judged by slope alone.
+TINY_ROUNDS, TINY_BEND = 8, 1e-3
+# A search is not narrowed below this share of the grain.
+FINEST = 0.25
 # Backing off from a non-finite trial.
 BLIND_SHRINK = 0.1
 # How near to an end of the bracket a trial may fall: while the model is trusted, and later.
@@ -97,6 +105,10 @@ class Line(NamedTuple):
     """Values closer than this cannot be told apart."""
     ceiling: Array
     """No step may end above this value."""
+    grain: Array
+    """How much f changes when x is rounded, or zero to search on below that."""
+    is_blind: Array
+    """Whether nothing is known of how long the step should be."""
 
 
 class Search(NamedTuple):
@@ -174,7 +186,7 @@ def advance(
             is_flat |= is_bent & ((trial.slope >= options.c2 * line.slope) | _is_bracketed(search))
         decreases = _decreases(options, line, trial, forecast)
         merits.append(jnp.where(decreases & (is_flat | is_solved), jnp.abs(trial.slope), jnp.inf))
-        search = _absorb(search, trial, decreases, line.noise)
+        search = _absorb(line, search, trial, decreases)
     found = functools.reduce(jnp.minimum, merits) < jnp.inf
 
     choice, chosen = jnp.int32(0), trials[0]
@@ -185,6 +197,7 @@ def advance(
 
     has_best = search.best_step > 0
     resolution = 4 * jnp.finfo(search.step.dtype).eps * search.other.step
+    resolution = jnp.maximum(resolution, FINEST * line.grain / -line.slope)
     has_room = ~_is_bracketed(search) | (search.other.step - search.low.step > resolution)
     fails = ~has_room | ~(line.slope < 0) | (search.rounds + 1 >= options.max_trials)
     # The last evaluation is kept for going back to the best trial.
@@ -214,11 +227,12 @@ def advance(
 
 def propose(options: StrongWolfe, line: Line, search: Search) -> Search:
     """Choose the next trial. It is apart from `advance` because most rounds need none."""
-    step, is_modelled = _next_step(search, line.noise)
+    step, is_modelled = _next_step(search, line)
+    # Where a safeguard overruled the first interpolation, the next trial is a probe too.
+    relaxes = jnp.where(line.is_blind, search.rounds > 2, is_modelled | (search.rounds > 1))
     return search._replace(
         step=jnp.where(search.verdict == Verdict.OPEN.value, step, search.step),
-        # Where a safeguard overruled the first interpolation, the next trial is a probe too.
-        flatness=jnp.where(is_modelled | (search.rounds > 1), options.c2, search.flatness),
+        flatness=jnp.where(relaxes, options.c2, search.flatness),
     )
 
 
@@ -236,30 +250,37 @@ def _is_bracketed(search: Search) -> Array:
 
 def _decreases(options: StrongWolfe, line: Line, trial: Trial, forecast: Array) -> Array:
     """Armijo's condition, up to rounding. A non-finite trial is a step too long."""
-    limit = line.value + options.c1 * forecast + line.noise
+    c1 = max(options.c1, min(FIRST_C1, options.c2 / 2))
+    limit = line.value + jnp.where(line.is_blind, c1 * forecast, options.c1 * forecast) + line.noise
     return is_finite(trial) & (trial.value <= jnp.minimum(limit, line.ceiling))
 
 
-def _absorb(search: Search, trial: Trial, decreases: Array, noise: Array) -> Search:
+def _absorb(line: Line, search: Search, trial: Trial, decreases: Array) -> Search:
     """Narrow the bracket so that it still holds a Wolfe step, and remember the best trial."""
     low, other = search.low, search.other
     is_bracketed = _is_bracketed(search)
     is_inside = (trial.step > low.step) & (~is_bracketed | (trial.step < other.step))
-    is_short = decreases & (trial.slope < 0) & (trial.value <= low.value + noise)
+    is_short = decreases & (trial.slope < 0) & (trial.value <= low.value + line.noise)
     is_best = is_finite(trial) & (trial.value < search.best_value)
+    # A blind trial can be too short for f to show it, as when f is a difference that starts at 0.
+    is_tiny = line.is_blind & ~is_bracketed & (search.rounds < TINY_ROUNDS) & is_finite(trial)
+    is_tiny &= jnp.abs(trial.slope - line.slope) < -TINY_BEND * line.slope
+    by_slopes = line.value + 0.5 * trial.step * (line.slope + trial.slope)
+    seen = trial._replace(value=jnp.where(is_tiny, by_slopes, trial.value))
+    is_short |= is_tiny
     return search._replace(
-        low=select(is_inside & is_short, trial, low),
+        low=select(is_inside & is_short, seen, low),
         other=select(is_inside & ~(is_short & is_bracketed), select(is_short, low, trial), other),
         best_step=jnp.where(is_best, trial.step, search.best_step),
         best_value=jnp.where(is_best, trial.value, search.best_value),
     )
 
 
-def _next_step(search: Search, noise: Array) -> tuple[Array, Array]:
+def _next_step(search: Search, line: Line) -> tuple[Array, Array]:
     """Interpolate in a bracket, else extrapolate. Also tell whether the model had its way."""
     is_bracketed = _is_bracketed(search)
     near, far = select(is_bracketed, (search.low, search.other), (search.other, search.low))
-    fraction = minimiser(near, far, noise)
+    fraction = minimiser(near, far, line.noise)
     boldness = 1 + (search.rounds - 1).astype(fraction.dtype) ** 2
 
     # The model is trusted at first. Later a margin makes sure that the bracket shrinks.
@@ -268,7 +289,8 @@ def _next_step(search: Search, noise: Array) -> tuple[Array, Array]:
     inside = jnp.clip(fraction, jnp.where(near.step > 0, margin, FIRST_MARGIN), 1 - margin)
     inside = jnp.where((fraction > 0) & (fraction < 1) & is_finite(far), inside, blind)
 
-    beyond = jnp.clip(fraction, 1 + margin * boldness, MODEL_GROWTH * boldness)
+    growth = jnp.where(line.is_blind & (search.rounds == 1), FIRST_GROWTH, MODEL_GROWTH * boldness)
+    beyond = jnp.clip(fraction, 1 + margin * boldness, growth)
     beyond = jnp.where((fraction > 1) & (fraction < jnp.inf), beyond, BLIND_GROWTH * boldness)
     guarded = jnp.where(is_bracketed, inside, beyond)
     return near.step + guarded * (far.step - near.step), guarded == fraction

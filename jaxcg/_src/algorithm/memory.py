@@ -4,12 +4,11 @@ All kinds are BFGS approximations of the inverse Hessian, so `P y = s` for the n
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
@@ -31,6 +30,10 @@ class Pair(NamedTuple):
     """g.g"""
     is_usable: Array
     """If false, the memory forgets everything instead."""
+    step: Any = None
+    """The move as a multiple of the search direction."""
+    survey: Any = None
+    """For a `Factor`."""
 
 
 Base = Callable[[Vector], Vector]
@@ -42,6 +45,8 @@ class Shaped(NamedTuple):
     """P g"""
     squared: Array
     """g.Pg"""
+    coordinates: Any = None
+    """Of `vector`, in the basis of a `Factor`."""
 
     @classmethod
     def of(cls, vector: Vector, pair: Pair) -> "Shaped":
@@ -107,7 +112,7 @@ class Limited(NamedTuple):
         moves_dot_change, changes_dot_change = jnp.split(projection - self.projection, 2)
 
         is_new = jnp.arange(length, dtype=jnp.int32) == slot
-        older = _times(self.inverse, jnp.where(is_new, 0, moves_dot_change))
+        older = times(self.inverse, jnp.where(is_new, 0, moves_dot_change))
         column = jnp.where(is_new, 1, -older) / pair.curvature
         inverse = cross(self.inverse, jnp.zeros_like(column), column)
         edge = jnp.where(is_new, change_squared, changes_dot_change)
@@ -118,8 +123,8 @@ class Limited(NamedTuple):
 
         scale = jnp.where(pair.is_usable, pair.curvature / change_squared, 1)
         moves_dot_grad, changes_dot_grad = jnp.split(projection, 2)
-        u = _times(inverse, moves_dot_grad)
-        v = _times(inverse.T, curvatures * u + scale * (_times(gram, u) - changes_dot_grad))
+        u = times(inverse, moves_dot_grad)
+        v = times(inverse.T, curvatures * u + scale * (times(gram, u) - changes_dot_grad))
         correction = _combine(jnp.concatenate([v, -scale * u]), pairs)
         shaped = jax.tree.map(jnp.add, vectors.scale(scale, base(grad)), correction)
         memory = Limited(pairs, inverse, gram, curvatures, projection, self.learnt + 1)
@@ -143,10 +148,10 @@ class Dense(NamedTuple):
     def update(self, pair: Pair, base: Base) -> tuple["Dense", Shaped]:
         """Learn `pair`, and shape its gradient. `base` is the identity."""
         dtype, grad = self.matrix.dtype, pair.grad
-        s, y, g = (_flatten(vector, dtype) for vector in (pair.move, pair.change, grad))
+        s, y, g = (vectors.flatten(vector, dtype) for vector in (pair.move, pair.change, grad))
         # The first pair starts from this multiple of the identity.
         seed = jnp.where(self.matrix[0, 0] == 0, pair.curvature / jnp.sum(y * y), 0)
-        image = _times(self.matrix, y) + seed * y
+        image = times(self.matrix, y) + seed * y
         ratio = jnp.sum(y * image) / pair.curvature
         # BFGS is slow to enlarge a matrix that is too small, so scale it up (Al-Baali, 1998).
         boost = jnp.clip(1 / ratio, 1, LARGEST_BOOST)
@@ -154,7 +159,7 @@ class Dense(NamedTuple):
         known = boost * (self.matrix + seed * jnp.eye(len(g), dtype=dtype))
         learnt = half[:, None] * s[None, :] + s[:, None] * half[None, :]
         matrix = jnp.where(pair.is_usable, known + learnt, 0)
-        shaped = _unflatten(jnp.where(pair.is_usable, _times(matrix, g), g), grad)
+        shaped = vectors.unflatten(jnp.where(pair.is_usable, times(matrix, g), g), grad)
         return Dense(matrix), Shaped.of(shaped, pair)
 
     def rebase(self, grad: Vector) -> "Dense":
@@ -189,10 +194,7 @@ class Newest(NamedTuple):
         return Newest(vectors.dot(grad, grad, self.norm_squared))
 
 
-Memory = Limited | Dense | Newest
-
-
-def _times(matrix: Array, vector: Array) -> Array:
+def times(matrix: Array, vector: Array) -> Array:
     if len(vector) <= 8:  # unlike a dot, this fuses with its neighbours
         return jnp.sum(matrix * vector[None, :], axis=1)
     return jnp.dot(matrix, vector, precision="highest")
@@ -212,12 +214,3 @@ def _combine(weights: Array, pairs: Vector) -> Vector:
     return jax.tree.map(
         lambda rows: jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest"), pairs
     )
-
-
-def _flatten(vector: Vector, dtype: jnp.dtype) -> Array:
-    return ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(dtype), vector))[0]
-
-
-def _unflatten(flat: Array, model: Vector) -> Vector:
-    _, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(flat.dtype), model))
-    return vectors.cast_like(unravel(flat), model)

@@ -18,8 +18,8 @@ class Method:
         line_search: How a step along `d` is found.
         restart: Restart along `-P g` when conjugacy has gone stale, and once after a failed
             search. A direction that is not downhill is replaced in any case.
-        memory: How many quasi-Newton pairs make up `P`. 0 is pure conjugate gradients, and
-            "auto" chooses from the number of unknowns.
+        memory: How many quasi-Newton pairs make up `P`. 0 is pure conjugate gradients, "dense"
+            is an n by n matrix, and "auto" chooses by n and the cost of the objective.
         preconditioner: A fixed symmetric positive definite linear map that approximates the
             inverse Hessian, from a pytree like the gradient to another. Memory refines it.
 
@@ -31,7 +31,7 @@ class Method:
     beta: str | Rule = "hybrid"
     line_search: StrongWolfe = dataclasses.field(default_factory=StrongWolfe)
     restart: bool = True
-    memory: int | Literal["auto"] = "auto"
+    memory: int | Literal["auto", "dense"] = "auto"
     preconditioner: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
@@ -49,9 +49,15 @@ class Method:
         if not isinstance(self.restart, bool):
             raise TypeError(f"restart must be True or False, got {self.restart!r}.")
         is_count = isinstance(self.memory, numbers.Integral) and not isinstance(self.memory, bool)
-        is_auto = isinstance(self.memory, str) and self.memory == "auto"
-        if not is_auto and not (is_count and int(self.memory) >= 0):
-            raise ValueError(f'memory must be "auto" or an integer >= 0, got {self.memory!r}.')
+        is_name = isinstance(self.memory, str) and self.memory in ("auto", "dense")
+        if not is_name and not (is_count and int(self.memory) >= 0):
+            raise ValueError(
+                f'memory must be "auto", "dense" or an integer >= 0, got {self.memory!r}.'
+            )
+        if is_name and self.memory == "dense" and self.preconditioner is not None:
+            raise ValueError(
+                'memory="dense" takes no preconditioner. Drop one of them, or change variables.'
+            )
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise TypeError(
                 "preconditioner must be a function of the gradient, such as "

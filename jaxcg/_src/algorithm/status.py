@@ -19,6 +19,9 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 9
 
 
+# A success that rounding decided reports this multiple of |g| as its tolerance.
+ROUNDING_MARGIN = 1.001
+
 _GAP = "|g| = {norm:.3g} is above the tolerance {tol:.3g}"
 
 MESSAGES = {
@@ -62,11 +65,18 @@ MESSAGES = {
 }
 
 _HELD = "Converged: the part of the gradient that no bound holds is within the tolerance {tol:.3g}."
+_ROUNDED = (
+    "Converged: the decrease left in f = {fun:.6g} is within the rounding of {dtype}, and so is "
+    "|g| = {norm:.3g}."
+)
+_FALLING = "|g| is only {norm:.3g}, but f was not shown to have stopped falling"
 
 
 def template(status: Status, norm: float, tol: float) -> str:
     """The message for a solve that ended with a gradient of this whole `norm`."""
+    if status != Status.SUCCESS:
+        return MESSAGES[status].replace(_GAP, _FALLING if 0 < norm <= tol else _GAP)
+    if abs(tol - ROUNDING_MARGIN * norm) < 0.1 * (ROUNDING_MARGIN - 1) * norm:
+        return _ROUNDED
     # Only a bound lets a success keep a gradient beyond the tolerance.
-    if status == Status.SUCCESS and not norm <= 1.01 * tol:
-        return _HELD
-    return MESSAGES[status]
+    return MESSAGES[status] if norm <= 1.01 * tol else _HELD

@@ -12,12 +12,12 @@ from jaxcg._src.algorithm import direction, first_trial, line_search, stopping
 from jaxcg._src.algorithm.box import Box
 from jaxcg._src.algorithm.line_search import Line
 from jaxcg._src.algorithm.method import Method
-from jaxcg._src.algorithm.status import Status
+from jaxcg._src.algorithm.status import ROUNDING_MARGIN, Status
 from jaxcg._src.algorithm.stopping import Limits
 from jaxcg._src.core.objective import Objective
 from jaxcg._src.core.result import Result
 from jaxcg._src.core.state import State, Task, has_overflowed
-from jaxcg._src.support import vectors
+from jaxcg._src.support import cost, vectors
 from jaxcg._src.support.vectors import Vector
 
 
@@ -54,7 +54,7 @@ class Iteration:
         fun, aux = jax.tree.map(vectors.zeros_of, (types.value, types.aux))
         zero, count = fun.astype(self.limits.tol.dtype), jnp.int32(0)
         grad, status = vectors.zeros_like(x), jnp.int32(Status.RUNNING.value)
-        heading = direction.blank(self.method, grad, zero)
+        heading = direction.blank(self.method, grad, zero, cost.operations(self.objective.jaxpr))
         if self.box is not None:
             is_empty = self.box.is_empty(zero)
             status = jnp.where(is_empty, Status.INVALID_BOUNDS.value, status)
@@ -75,7 +75,7 @@ class Iteration:
             step=zero,
             start_size=jnp.sqrt(vectors.dot(x, x, zero)),
             direction=heading,
-            line=Line(zero, zero, zero, zero, zero),
+            line=Line(zero, zero, zero, zero, zero, zero, is_blind=jnp.bool_(False)),
             search=line_search.begin(zero, zero, zero, zero),
             convergence=stopping.start(poison, zero),
             task=jnp.int32(Task.START.value),
@@ -83,18 +83,25 @@ class Iteration:
         )
         return vectors.on_mesh_of(x, vectors.vary(state, axes)._replace(aux=aux))
 
-    def begin_search(self, state: State, step: Array, noise: Array) -> State:
-        """Set out along the state's direction, with `step` as the first trial."""
-        options, slope = self.method.line_search, state.direction.slope
-        value, ceiling = state.fun.astype(step.dtype), state.convergence.start_value
+    def begin_search(self, state: State, step: Array, is_blind: Array, noise: Array) -> State:
+        """Set out along the state's direction. Unless `is_blind`, `step` is the first trial."""
+        options, slope, now = self.method.line_search, state.direction.slope, state.convergence
+        value, ceiling, zero = state.fun.astype(step.dtype), now.start_value, jnp.zeros_like(step)
+        if options.first_step == "unit":
+            step, is_blind = zero + 1, jnp.zeros_like(is_blind)
+        blind = first_trial.blind(state.start_size, value, now.norm, slope)
+        step = jnp.where(is_blind, blind, step)
         if options.approximate:
-            ceiling += first_trial.rounding(self.epsilon, ceiling)
+            # The first step alone can be long enough to find a plateau just above the start.
+            generous = first_trial.rounding(self.epsilon, ceiling)
+            ceiling += jnp.where(state.nit == 0, 4 * self.epsilon * jnp.abs(ceiling), generous)
+            grain = jnp.where(stopping.heeds_grain(self.limits, now), now.grain, 0)
         else:
-            noise = jnp.zeros_like(noise)
-        line = Line(value, slope, step, noise, ceiling)
+            noise = grain = zero
+        line = Line(value, slope, step, noise, ceiling, grain, is_blind)
         search = line_search.begin(value, slope, step, first_trial.probe(options, state.direction))
-        margin = None if self.box is None else jnp.zeros_like(step)
-        search, task = vectors.vary((search, state.task), vectors.varying_axes(step))
+        margin = None if self.box is None else zero
+        line, search, task = vectors.vary((line, search, state.task), vectors.varying_axes(step))
         return state._replace(line=line, search=search, task=task, margin=margin)
 
     def free_gradient(self, state: State) -> Vector:
@@ -118,17 +125,21 @@ class Iteration:
     def finish(self, state: State) -> State:
         """Rule out the successes that only overflow or underflow made."""
         like, goal = state.step, stopping.threshold(self.limits, state.convergence)
+        goal = jnp.where(self.limits.is_default & (state.convergence.calm == 0), 0, goal)
         is_steep = vectors.any_leaf(
             lambda g: jnp.abs(g).astype(like.dtype) > 2 * goal, self.free_gradient(state), like
         )
-        is_false = (state.status == Status.SUCCESS.value) & is_steep
+        is_false = (state.status == Status.SUCCESS.value) & is_steep & (state.convergence.norm == 0)
         status = jnp.where(is_false, Status.PRECISION_LIMIT.value, state.status)
         status = jnp.where(has_overflowed(state), Status.NONFINITE.value, status)
         return state._replace(status=status)
 
     def result(self, state: State) -> Result:
         """The `Result`, whose `x` still lacks the fixed leaves."""
-        tol = stopping.threshold(self.limits, state.convergence)
+        tol, norm = stopping.threshold(self.limits, state.convergence), state.convergence.norm
+        tol = jnp.where(
+            (state.status == Status.SUCCESS.value) & (norm > tol), ROUNDING_MARGIN * norm, tol
+        )
         return Result(
             state.variables,
             state.fun,

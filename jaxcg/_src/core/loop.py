@@ -50,11 +50,13 @@ def start(iteration: Iteration, blank: State) -> State:
     return lax.while_loop(is_starting, functools.partial(trip, iteration), blank)
 
 
-def step(iteration: Iteration, state: State) -> State:
+def step(
+    iteration: Iteration, state: State, also_while: Callable[[State], Any] = lambda _: False
+) -> State:
     """Iterate until one more step is accepted, or the solve ends."""
 
     def is_searching(new: State) -> Array:
-        return is_running(new) & (new.nit == state.nit)
+        return is_running(new) & ((new.nit == state.nit) | also_while(new))
 
     return iteration.finish(lax.while_loop(is_searching, functools.partial(trip, iteration), state))
 

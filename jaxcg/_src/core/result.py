@@ -22,7 +22,8 @@ class Result(NamedTuple):
         nit: The number of accepted steps.
         nfev: The number of evaluations of the objective with its gradient.
         status: A `Status` code.
-        tol: The threshold that the gradient's norm had to meet.
+        tol: The threshold that the gradient's norm had to meet. Where the default test found that
+            rounding allows no better, it is just above that norm.
         history: The recorded iterations, or None.
     """
 
@@ -38,7 +39,7 @@ class Result(NamedTuple):
 
     @property
     def success(self) -> Array:
-        """Whether `x` and `fun` are finite and the gradient test passed."""
+        """Whether `x` and `fun` are finite and the stopping test passed."""
         return self.status == Status.SUCCESS.value
 
     @property

@@ -21,10 +21,14 @@ class Task(enum.IntEnum):
 
     START = 0
     SEARCH = 1
+    PROBE = 2
+    """Measuring curvature, without moving."""
+    AUDIT = 3
+    """Asking whether the gradient is only rounding, without moving."""
 
 
 class State(NamedTuple):
-    """A solve in convergence. Read `x`, `fun`, `jac`, `aux`, `nit`, `nfev` and `status`."""
+    """A solve in progress. Read `x`, `fun`, `jac`, `aux`, `nit`, `nfev` and `status`."""
 
     variables: Vector
     fixed: Any
@@ -74,6 +78,10 @@ class State(NamedTuple):
 
 def is_running(state: State) -> Array:
     return state.status == Status.RUNNING.value
+
+
+def is_doing(state: State, task: Task) -> Array:
+    return state.task == task.value
 
 
 def has_overflowed(state: State) -> Array:

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from jaxcg._src.algorithm.curvature import Factor
 from jaxcg._src.algorithm.direction import Direction
 from jaxcg._src.algorithm.interpolation import Trial
 from jaxcg._src.algorithm.line_search import Line, Search
@@ -13,6 +16,7 @@ _KINDS: dict[str, Any] = {
     "Convergence": Convergence,
     "Dense": Dense,
     "Direction": Direction,
+    "Factor": Factor,
     "Limited": Limited,
     "Line": Line,
     "Newest": Newest,
@@ -41,6 +45,18 @@ def rebuild(fields: dict[str, Any]) -> dict[str, Any]:
     def record(name: str, value: Any) -> Any:
         if name in _USERS or not isinstance(value, dict):
             return value
-        return _KINDS[value["kind"]](**rebuild(value))
+        return _KINDS[value["kind"]](**_added(value) | rebuild(value))
 
     return {name: record(name, value) for name, value in fields.items() if name != "kind"}
+
+
+def _added(record: dict[str, Any]) -> dict[str, Any]:
+    """The fields that older pickles lack, as they are before anything is known."""
+    if record["kind"] == "Line":
+        zero = np.zeros_like(record["value"])
+        return {"grain": zero, "is_blind": np.zeros_like(zero, bool)}
+    if record["kind"] == "Convergence":
+        zero, count = np.zeros_like(record["norm"]), np.zeros_like(record["failures"])
+        flags = {"calm": count, "quiet": count, "is_confirmed": np.zeros_like(count, bool)}
+        return {"left": zero, "grain": zero, **flags}
+    return {}

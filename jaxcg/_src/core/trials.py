@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._src.algorithm import box as boxes
-from jaxcg._src.algorithm import line_search, stopping
+from jaxcg._src.algorithm import line_search, stopping, verdict
 from jaxcg._src.algorithm.interpolation import Trial
 from jaxcg._src.algorithm.line_search import Finding, Outcome, Verdict
 from jaxcg._src.backend import barriers
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Evaluation
-from jaxcg._src.core.state import State, Task
+from jaxcg._src.core.state import State, Task, is_doing
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
@@ -73,12 +73,14 @@ def judge(iteration: Iteration, state: State, points: Point) -> tuple[State, Can
     nfev = state.nfev + options.width
     rounds_left = (iteration.limits.maxfev - nfev) // options.width
     search, outcome = line_search.advance(options, state.line, state.search, findings, rounds_left)
+    audited = verdict.audit(state.line, state.search, outcome, iteration.epsilon, rounds_left)
+    search, outcome = vectors.select(is_doing(state, Task.AUDIT), audited, (search, outcome))
     if options.width > 1:
         sample = jax.tree.map(lambda stack: stack[outcome.choice], sample)
-    is_start = state.task == Task.START.value
+    is_start, is_probe = is_doing(state, Task.START), is_doing(state, Task.PROBE)
     outcome = outcome._replace(
-        verdict=jnp.where(is_start, Verdict.FOUND.value, outcome.verdict),
-        moves=is_start | outcome.moves,
+        verdict=jnp.where(is_start | is_probe, Verdict.FOUND.value, outcome.verdict),
+        moves=(is_start | outcome.moves) & ~is_probe,
     )
     judged = state._replace(nfev=nfev, search=search)
     if iteration.box is not None:
@@ -122,9 +124,7 @@ def _back_off(
     # Until the start is evaluated, the direction leads inward.
     can_move = vectors.any_leaf(lambda d: d != 0, state.direction.vector, state.step)
     is_first = state.nfev == iteration.method.line_search.width
-    retries = (
-        is_first & (state.task == Task.START.value) & ~is_finite & can_move & (rounds_left > 0)
-    )
+    retries = is_first & is_doing(state, Task.START) & ~is_finite & can_move & (rounds_left > 0)
     search = state.search._replace(
         step=jnp.where(retries, 1, state.search.step),
         verdict=jnp.where(retries, Verdict.FOUND.value, state.search.verdict),

@@ -55,6 +55,28 @@ def move(point: Vector, step: Array, direction: Vector) -> Vector:
     return cast_like(jax.tree.map(jnp.add, widen(point), scale(step, direction)), point)
 
 
+def flatten(vector: Vector, dtype: Any) -> Array:
+    """All the real unknowns in one array. Never call it on leaves that may be sharded."""
+    leaves = jax.tree.leaves(vector)
+    parts = [p for v in leaves for p in ((v.real, v.imag) if jnp.iscomplexobj(v) else (v,))]
+    return jnp.concatenate([part.ravel().astype(dtype) for part in parts])
+
+
+def unflatten(flat: Array, model: Vector) -> Vector:
+    """Undo `flatten(model, ...)`."""
+    start = 0
+
+    def take(leaf: Array) -> Array:
+        nonlocal start
+        start += leaf.size
+        return flat[start - leaf.size : start].reshape(leaf.shape)
+
+    def whole(leaf: Array) -> Array:
+        return lax.complex(take(leaf), take(leaf)) if jnp.iscomplexobj(leaf) else take(leaf)
+
+    return cast_like(jax.tree.map(whole, model), model)
+
+
 def select(condition: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(
         lambda a, b: a if a is b else lax.select(condition, a, b), if_true, if_false

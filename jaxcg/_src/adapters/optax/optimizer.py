@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 
+from jaxcg._src.adapters.optax.restrictions import altered_leaves
 from jaxcg._src.adapters.optax.state import ConjugateGradientState, blank_search, store_memory
 from jaxcg._src.adapters.optax.update import take_step
 from jaxcg._src.algorithm import direction
 from jaxcg._src.algorithm.method import Method, as_method
 from jaxcg._src.algorithm.status import Status
+from jaxcg._src.core import bounds
 from jaxcg._src.core.objective import Problem
 from jaxcg._src.core.retrace import retrace
 from jaxcg._src.core.variables import ARRAY_TYPES, as_arrays
@@ -28,17 +30,20 @@ _USAGE = """
 
 
 def conjugate_gradient(
-    method: Method | str | None = None,
+    method: Method | str | None = None, *, lower: Any = None, upper: Any = None
 ) -> "optax.GradientTransformationExtraArgs":
     """Nonlinear conjugate gradients with a line search, to use in place of `optax.lbfgs()`.
 
     `update(updates, state, params, *, value, grad, value_fn, **extra)` returns the signed step of
     one iteration of `minimize`, which never ends above `value`. The search needs the true gradient,
-    so it reads `grad` and not `updates`. `value_fn` gets those keywords in `extra` that it takes.
+    so it reads `grad`, and `updates` only for the zeros with which a mask freezes parameters.
+    `value_fn` gets those keywords in `extra` that it takes.
     For complex parameters pass the conjugate of `jax.grad`, as for `optax.lbfgs`.
 
     Args:
         method: None for `Method()`, a rule's name for that rule without memory, or a `Method`.
+        lower: Bounds on the parameters, as in `minimize`. An update from outside only clips them.
+        upper: See `lower`.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg, optax
@@ -56,6 +61,7 @@ def conjugate_gradient(
 
     def init(params: Any) -> ConjugateGradientState:
         grad = vectors.zeros_like(_as_variables(params))
+        bounds.read(grad, lower, upper, "params")  # to refuse bad bounds early
         dtype = vectors.scalar_dtype(grad)
         blank = direction.blank(chosen, grad, jnp.zeros((), dtype))
         return ConjugateGradientState(
@@ -85,16 +91,17 @@ def conjugate_gradient(
         if missing or value_fn is None:
             raise TypeError(f"The line search needs {missing}. Call update like this:{_USAGE}")
         x = _as_variables(params)
+        holds = (altered_leaves(updates, grad), bounds.read(x, lower, upper, "params"))
         grad = _arrange_like(x, grad, "grad")
         _arrange_like(x, state.grad, "The state")
         problem = Problem(lambda x, keywords: value_fn(x, **keywords))
         args = (_accepted_keywords(value_fn, extra),)
         if is_eager():
             return call_compiled(
-                take_step, retrace(problem, x, args), chosen, state, x, value, grad
+                take_step, retrace(problem, x, args), chosen, state, x, value, grad, *holds
             )
         objective, x = problem.trace(x, None, args)
-        return take_step(objective, chosen, as_arrays(state), x, value, grad)
+        return take_step(objective, chosen, as_arrays(state), x, value, grad, *holds)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

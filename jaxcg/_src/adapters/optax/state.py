@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._src.algorithm.memory import Dense, Limited, Memory, Newest
+from jaxcg._src.algorithm.direction import Memory
+from jaxcg._src.algorithm.memory import Dense, Limited, Newest
 from jaxcg._src.support.vectors import Vector
 
 
@@ -55,6 +56,7 @@ def store_memory(memory: Memory | None) -> dict[str, Any]:
         return {"matrix": memory.matrix}
     if isinstance(memory, Newest):
         return {"norm_squared": memory.norm_squared}
+    assert isinstance(memory, Limited)
     return {
         "pairs": tuple(jax.tree.leaves(memory.pairs)),
         "inverse": memory.inverse,

@@ -1,21 +1,27 @@
 """One optax update: rebuild the core's state from the stored one, take a step, and store it."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._src.adapters.optax import restrictions
+from jaxcg._src.adapters.optax.restrictions import Altered
 from jaxcg._src.adapters.optax.state import ConjugateGradientState, load_memory, store_memory
-from jaxcg._src.algorithm import direction, first_trial, stopping
+from jaxcg._src.algorithm import direction, first_trial, stopping, verdict
+from jaxcg._src.algorithm.box import Box, without
 from jaxcg._src.algorithm.direction import Direction
-from jaxcg._src.algorithm.interpolation import Trial
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.algorithm.status import Status
 from jaxcg._src.core import loop
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Objective
-from jaxcg._src.core.state import State, Task
+from jaxcg._src.core.state import State, Task, is_running
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
+
+NOISE = 1.0
 
 
 def take_step(
@@ -25,21 +31,34 @@ def take_step(
     x: Vector,
     value: Array,
     grad: Vector,
+    altered: Altered | None,
+    box: Box | None,
 ) -> tuple[Vector, ConjugateGradientState]:
     """The signed step from `x`, and the next state. `grad` is the direction of steepest ascent."""
     # A copy: JAX remembers the dtype that it gave a NumPy array, even after x64 is switched.
     limits = jnp.asarray(stopping.pack_limits(0.0, 0.0, None, None))
-    iteration = Iteration.create(objective, method, limits)
-    old = _rebuild(iteration, stored, x, value, vectors.cast_like(grad, x))
-    new = loop.step(iteration, old)
+    grad, is_frozen = vectors.cast_like(grad, x), None
+    if altered is not None:
+        like = vectors.zeros_of(objective.types.value)
+        is_frozen = restrictions.frozen(altered, grad, stored, like)
+        objective = restrictions.masking(objective, is_frozen, x)
+    iteration = Iteration.create(objective, method, limits, box)
+    old = _rebuild(iteration, stored, x, value, grad, is_frozen)
+    # Like `minimize`, cross a rise that is only rounding. But never end on one.
+    new = loop.step(iteration, old, also_while=lambda new: new.fun > old.fun)
 
     # A step at the precision limit gains nothing. Staying put lets the next update see that its
     # inputs are the same, and skip the search.
-    is_futile = (new.status == Status.PRECISION_LIMIT.value) & ~(new.fun < old.fun)
-    moves = (new.nit > 0) & ~is_futile & vectors.all_finite(new.variables, new.step)
-    change = vectors.subtract(new.variables, old.variables)
-    updates = vectors.select(moves, change, vectors.zeros_like(change))
-    fun, jac = vectors.select(moves, (new.fun, new.jac), (old.fun, old.jac))
+    is_futile = (new.status == Status.PRECISION_LIMIT.value) & (new.fun == old.fun)
+    moves = (new.nit > 0) & (new.fun <= old.fun) & ~is_futile
+    moves &= vectors.all_finite(new.variables, new.step)
+    end = vectors.select(moves, new, old)
+    fun, jac = end.fun, end.jac if is_frozen is None else end.aux
+    updates, is_clipped = restrictions.signed_step(x, end.variables, box), _is_outside(box, x, fun)
+    updates = vectors.select(moves | is_clipped, updates, vectors.zeros_like(updates))
+    # No value is known at a clipped start, and infinity has optax's helper evaluate it.
+    fun = jnp.where(is_clipped, jnp.inf, fun)
+    status = jnp.where(is_clipped, Status.RUNNING.value, new.status)
 
     # The core runs on after one failed search, but the user should hear of it.
     has_failed = (new.status == Status.RUNNING.value) & (new.convergence.failures > 0)
@@ -58,7 +77,7 @@ def take_step(
         count=stored.count + (stored.count < stopping.UNLIMITED).astype(jnp.int32),
         value=fun,
         grad=jac,
-        status=jnp.where(has_failed, Status.LINE_SEARCH_FAILED.value, new.status),
+        status=jnp.where(has_failed, Status.LINE_SEARCH_FAILED.value, status),
         nfev=stored.nfev + (new.nfev - old.nfev),
         direction=tuple(jax.tree.leaves(new.direction.vector)),
         search=search,
@@ -69,87 +88,107 @@ def take_step(
     return updates, jax.tree.unflatten(jax.tree.structure(state), leaves)
 
 
+def _is_outside(box: Box | None, x: Vector, like: Array) -> Array:
+    if box is None:
+        return jnp.bool_(False)
+    is_moved = jax.tree.map(lambda new, old: (new != old) & (old == old), box.clip(x), x)
+    return vectors.any_leaf(lambda mask: mask, is_moved, like) & ~box.is_empty(like)
+
+
 def _rebuild(
-    iteration: Iteration, stored: ConjugateGradientState, x: Vector, value: Array, grad: Vector
+    iteration: Iteration,
+    stored: ConjugateGradientState,
+    x: Vector,
+    value: Array,
+    grad: Vector,
+    is_frozen: Vector | None,
 ) -> State:
     """The core's state at the start of a search. The data or `x` may have changed meanwhile."""
     blank, search = iteration.blank(x), stored.search
-    like, structure = blank.step, jax.tree.structure(x)
-    fun = jnp.asarray(value).astype(blank.fun.dtype)
-    value, norm_squared = fun.astype(like.dtype), vectors.dot(grad, grad, like)
-    norm = jnp.sqrt(norm_squared)
+    like = blank.step
+    state = blank._replace(fun=jnp.asarray(value).astype(blank.fun.dtype), grad=grad)
+    if is_frozen is not None:
+        state = state._replace(grad=without(is_frozen, grad), aux=vectors.conjugate(grad))
+    free = iteration.free_gradient(state)
+    value, norm = state.fun.astype(like.dtype), jnp.sqrt(vectors.dot(free, free, like))
+    heading, goes_on, is_same = _resume_direction(iteration, stored, state, grad, is_frozen)
+
+    # The caller's evaluation stands for the core's first, which it would otherwise make now.
+    nfev = blank.nfev + stored.nfev + iteration.method.line_search.width
+    start_norm = jnp.where(search["start_norm"] > 0, search["start_norm"].astype(like.dtype), norm)
+    grain = verdict.grain(x, free, like)
+    # The state does not keep the noise that failed searches have measured, so judge it afresh.
+    noise = jnp.maximum(first_trial.rounding(iteration.epsilon, value), NOISE * grain)
+    has_stopped = search["step"] == 0
+    has_records = ~has_stopped & (jnp.abs(value - stored.value.astype(like.dtype)) <= noise)
+    convergence = stopping.start(value + 16 * noise, norm)._replace(
+        start_norm=start_norm,
+        record_value=value,
+        record_norm=jnp.where(has_records, search["record_norm"].astype(like.dtype), norm),
+        record_nfev=nfev - jnp.where(has_records, search["idle"], 0),
+    )
+    is_same &= has_stopped & (value.astype(stored.value.dtype) == stored.value)
+    status = jnp.where(is_same, stored.status, Status.RUNNING.value)
+    status = jnp.where(norm == 0, Status.SUCCESS.value, status)
+    is_finite = jnp.isfinite(value) & jnp.isfinite(norm)
+    status = jnp.where(is_finite, status, Status.NONFINITE_START.value)
+    status = jnp.where(_is_outside(iteration.box, x, like), Status.STOPPED.value, status)
+    state = state._replace(
+        nfev=nfev,
+        task=jnp.full_like(nfev, Task.SEARCH.value),
+        status=jnp.where(is_running(blank), status, blank.status),
+        direction=heading,
+        convergence=convergence,
+    )
+    step = vectors.vary(search["step"].astype(like.dtype), vectors.varying_axes(like))
+    return iteration.begin_search(state, step, ~goes_on, noise)
+
+
+def _resume_direction(
+    iteration: Iteration,
+    stored: ConjugateGradientState,
+    state: State,
+    grad: Vector,
+    is_frozen: Vector | None,
+) -> tuple[Direction, Array, Array]:
+    """The direction, whether it is the stored one, and whether its problem is just the same."""
+    like, structure, search = state.step, jax.tree.structure(grad), stored.search
+    free, x = iteration.free_gradient(state), state.variables
+
+    def anywhere(test: Callable[..., Array], *trees: Vector) -> Array:
+        return vectors.any_leaf(lambda mask: mask, jax.tree.map(test, *trees), like)
+
+    def inside(heading: Direction) -> Direction:
+        if iteration.box is None:
+            return heading
+        return direction.confine(heading, iteration.box, x, state.grad)
 
     expected = vectors.conjugate(jax.tree.unflatten(structure, jax.tree.leaves(stored.grad)))
     surprise = vectors.subtract(grad, expected)
-    surprise_squared = vectors.dot(surprise, surprise, like)
-    has_stopped = search["step"] == 0
-    is_same = (surprise_squared == 0) & (value.astype(stored.value.dtype) == stored.value)
-
+    surprise_squared, *squares = (vectors.dot(v, v, like) for v in (surprise, grad, expected))
     vector = jax.tree.unflatten(structure, stored.direction)
     kept = Direction(
         vector=vector,
-        slope=vectors.dot(grad, vector, like),
+        slope=vectors.dot(free, vector, like),
         grad_squared=search["grad_squared"].astype(like.dtype),
         beta=like,
         age=search["age"],
         quadratic_run=search["quadratic_run"],
-        memory=load_memory(stored.memory, grad, like.dtype),
+        memory=load_memory(stored.memory, free, like.dtype),
     )
+    kept = inside(vectors.vary(kept, vectors.varying_axes(like)))
     # A direction made for quite another gradient is downhill only by chance.
-    is_related = surprise_squared < jnp.minimum(norm_squared, vectors.dot(expected, expected, like))
-    goes_on = ~has_stopped & is_related & (kept.slope < 0)
-    size = jnp.sqrt(vectors.dot(x, x, like))
-    axes = vectors.varying_axes(like)
-    kept, step = vectors.vary((kept, search["step"].astype(like.dtype)), axes)
+    goes_on = (search["step"] != 0) & (surprise_squared < jnp.minimum(*squares)) & (kept.slope < 0)
+    is_same = surprise_squared == 0
+    if is_frozen is not None:  # the mask may be a new one
+        goes_on &= ~anywhere(lambda held, d: held & (d != 0), is_frozen, vector)
+    if is_frozen is not None or iteration.box is None:
+        is_same &= ~anywhere(lambda g, d: (g != 0) & (d == 0), free, vector)
 
-    def restart() -> tuple[Direction, Array]:
-        method, yes = iteration.method, jnp.bool_(True)
-        no_step = Trial(like, value, like)
-        new = direction.turn(
-            method,
-            kept,
-            direction.Gradients(grad, grad, norm_squared, norm_squared),
-            no_step,
-            ~yes,
-            yes,
-        )
-        return new, first_trial.first_step(
-            method.line_search,
-            new,
-            like,
-            like,
-            value=value,
-            norm=norm,
-            start_size=size,
-            is_fresh=yes,
-        )
+    def restart() -> Direction:
+        norm_squared = vectors.dot(free, free, like)
+        gradients = direction.Gradients(free, free, norm_squared, norm_squared)
+        no_step = direction.Step(like, like, jnp.bool_(False), forget=jnp.bool_(True))
+        return inside(direction.turn(iteration.method, kept, gradients, no_step))
 
-    heading, step = lax.cond(goes_on, lambda: (kept, step), restart)
-
-    # The caller's evaluation stands for the core's first, which it would otherwise make now.
-    nfev = blank.nfev + stored.nfev + iteration.method.line_search.width
-    noise = first_trial.rounding(iteration.epsilon, value)
-    has_records = ~has_stopped & (jnp.abs(value - stored.value.astype(like.dtype)) <= noise)
-    convergence = stopping.start(value, norm)._replace(
-        start_norm=jnp.where(
-            search["start_norm"] > 0, search["start_norm"].astype(like.dtype), norm
-        ),
-        record_norm=jnp.where(has_records, search["record_norm"].astype(like.dtype), norm),
-        record_nfev=nfev - jnp.where(has_records, search["idle"], 0),
-    )
-    status = jnp.where(has_stopped & is_same, stored.status, Status.RUNNING.value)
-    status = jnp.where(norm == 0, Status.SUCCESS.value, status)
-    is_finite = jnp.isfinite(value) & jnp.isfinite(norm)
-    state = blank._replace(
-        fun=fun,
-        grad=grad,
-        nfev=nfev,
-        task=jnp.full_like(nfev, Task.SEARCH.value),
-        status=jnp.where(is_finite, status, Status.NONFINITE_START.value),
-        start_size=size,
-        direction=heading,
-        convergence=convergence,
-    )
-    state = iteration.begin_search(state, step, noise)
-    # Not even by rounding may an update go uphill.
-    return state._replace(line=state.line._replace(ceiling=value))
+    return lax.cond(goes_on, lambda: kept, restart), goes_on, is_same
