@@ -21,8 +21,6 @@ from jaxcg._src.core.state import State, Task, is_running
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
-NOISE = 1.0
-
 
 def take_step(
     objective: Objective,
@@ -116,9 +114,10 @@ def _rebuild(
     # The caller's evaluation stands for the core's first, which it would otherwise make now.
     nfev = blank.nfev + stored.nfev + iteration.method.line_search.width
     start_norm = jnp.where(search["start_norm"] > 0, search["start_norm"].astype(like.dtype), norm)
-    grain = verdict.grain(x, free, like)
-    # The state does not keep the noise that failed searches have measured, so judge it afresh.
-    noise = jnp.maximum(first_trial.rounding(iteration.epsilon, value), NOISE * grain)
+    # The state does not keep the noise that failed searches have measured. Where f is small by
+    # cancellation, the size of its terms shows in g.x instead.
+    terms = verdict.grain(x, free, like) / (2 * vectors.epsilon(x))
+    noise = first_trial.rounding(iteration.epsilon, jnp.maximum(jnp.abs(value), terms))
     has_stopped = search["step"] == 0
     has_records = ~has_stopped & (jnp.abs(value - stored.value.astype(like.dtype)) <= noise)
     convergence = stopping.start(value + 16 * noise, norm)._replace(
