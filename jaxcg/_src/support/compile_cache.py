@@ -38,6 +38,8 @@ class _TracingError(Exception):
 _cache: dict[Hashable, _Entry] = {}
 _clock = itertools.count()
 _lock = threading.Lock()
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
 
 
 @debugging.unchecked
@@ -84,9 +86,7 @@ def call_traced(
 
 def is_eager() -> bool:
     """Whether the caller is outside `jit`, `vmap`, `grad` and every other transformation."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current == get_opaque_trace_state()
+    return get_opaque_trace_state() == _EAGER
 
 
 def is_interpreted() -> bool:
