@@ -23,7 +23,8 @@ def quick_compiles(request):
 
     The hard cases, and the other folders, are still compiled as users compile them.
     """
-    is_quick = request.path.parent.name in ("algorithm", "backend", "core", "support")
+    folders = ("algorithm", "backend", "core", "derivatives", "support")
+    is_quick = request.path.parent.name in folders
     is_quick |= request.path.stem.startswith(("test_solver", "test_scipy"))
     is_quick &= "hard" not in request.path.stem
     name = "jax_disable_most_optimizations"

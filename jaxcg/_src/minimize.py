@@ -5,11 +5,12 @@ from typing import Any
 
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.core import loop, variables
-from jaxcg._src.core.objective import Jac, Problem
+from jaxcg._src.core.objective import Jac
 from jaxcg._src.core.options import Options
 from jaxcg._src.core.result import Result
 from jaxcg._src.core.retrace import restate
 from jaxcg._src.derivatives import implicit
+from jaxcg._src.derivatives.rules import as_problem
 from jaxcg._src.monitoring import compiled_loop, watched_solve
 from jaxcg._src.monitoring.callbacks import Callback, as_plain_function
 from jaxcg._src.monitoring.checks import check_watch_options
@@ -71,7 +72,7 @@ def minimize(
         >>> bool(result.success), bool(jnp.allclose(result.x, 3))
         (True, True)
     """
-    options = Options.of(Problem(fun, jac, has_aux), method, tol, rtol, maxiter, maxfev)
+    options = Options.of(as_problem(fun, jac, has_aux), method, tol, rtol, maxiter, maxfev)
     x, fixed = variables.split(x0)
     operands = (options.within(x, lower, upper), x, fixed, args if type(args) is tuple else (args,))
     if callback is None and progress is False and type(history) is int and history == 0:
@@ -92,7 +93,7 @@ def minimize(
 def _solve(options: Options, x: Vector, fixed: Any, args: tuple[Any, ...]) -> Result:
     iteration, x = options.prepare(x, fixed, args)
     result = loop.solve(*implicit.detach((iteration, x)))
-    return implicit.attach(iteration.objective, result, x)
+    return implicit.attach(iteration, result, x)
 
 
 def _solve_watched(
@@ -108,7 +109,7 @@ def _solve_watched(
     result = compiled_loop.solve(
         iteration, x, history=history, callback=callback, progress=progress, fixed=fixed
     )
-    return implicit.attach(iteration.objective, result, x)
+    return implicit.attach(iteration, result, x)
 
 
 def _begin(

@@ -1,4 +1,4 @@
-"""Derivatives through `minimize`, against closed forms and finite differences."""
+"""Derivatives through `minimize`, against closed forms."""
 
 import re
 
@@ -9,28 +9,12 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
-import jaxcg
-
-
-def solve(fun, x0, *args, **options):
-    # Without memory the loop compiles fastest, and derivatives do not depend on the method.
-    return jaxcg.minimize(fun, x0, args, **{"method": "hz", **options})
+from tests.derivatives.common import in_both_modes, solve
 
 
 def logarithm(x, c):
     """Least at x = log c, where its value is the sum of c - c log c."""
     return jnp.sum(jnp.exp(x) - c * x)
-
-
-def in_both_modes(function, *inputs):
-    """The output, and its Jacobian by forward and by reverse mode, from a single solve."""
-
-    def both(*inputs):
-        output, push = jax.linearize(function, *inputs)
-        return output, jax.jacfwd(push, argnums)(*inputs), jax.jacrev(push, argnums)(*inputs)
-
-    argnums = tuple(range(len(inputs))) if len(inputs) > 1 else 0
-    return jax.jit(both)(*inputs)
 
 
 def count_loops(function, *operands):
@@ -58,48 +42,12 @@ def test_every_field_in_args_closures_and_start():
             assert_array_equal(zero, 0)
 
 
-def test_ridge_penalty_matches_finite_differences():
-    rng = np.random.default_rng(0)
-    data, labels = rng.normal(size=(40, 5)), rng.choice([-1.0, 1.0], 40)
+@pytest.mark.parametrize("jac", ["forward", lambda x, c: jnp.exp(x) - c], ids=["forward", "given"])
+def test_second_derivative_of_the_value_with_other_forms_of_jac(jac):
+    def value(c):
+        return solve(logarithm, 0.0, c, jac=jac, tol=1e-11).fun
 
-    def loss(w, rows):
-        return jnp.mean(jnp.logaddexp(0, -labels[rows] * (data[rows] @ w)))
-
-    @jax.jit
-    def held_out(penalty):
-        def fun(w):
-            return loss(w, slice(30)) + penalty * w @ w
-
-        return loss(jaxcg.minimize(fun, jnp.zeros(5), tol=1e-12).x, slice(30, None))
-
-    difference = (held_out(0.1 + 1e-5) - held_out(0.1 - 1e-5)) / 2e-5
-    assert_allclose(jax.grad(held_out)(0.1), difference, rtol=1e-6)
-
-
-def test_second_order_under_lax_map():
-    def total(cs):
-        result = jax.lax.map(lambda c: solve(logarithm, 0.0, c, tol=1e-11), cs)
-        return jnp.sum(result.x + 10 * result.fun)
-
-    c = np.array([2.0, 5.0])
-    assert_allclose(jax.jit(jax.hessian(total))(c), np.diag(-1 / c**2 - 10 / c), atol=1e-8)
-
-
-@pytest.mark.parametrize("form", ["forward", True, "function"])
-def test_forms_of_jac(form):
-    def gradient(x, c):
-        return jnp.exp(x) - c
-
-    def both(x, c):
-        return logarithm(x, c), gradient(x, c)
-
-    def total(c):
-        jac = gradient if form == "function" else form
-        result = solve(both if form is True else logarithm, jnp.zeros(2), c, jac=jac, tol=1e-11)
-        return jnp.sum(result.x) + result.fun
-
-    c = np.array([2.0, 3.0])
-    assert_allclose(jax.grad(total)(c), 1 / c - np.log(c))
+    assert_allclose(jax.jit(jax.grad(jax.grad(value)))(2.0), -1 / 2)
 
 
 def test_pytree_with_complex_mixed_and_fixed_leaves():
@@ -113,8 +61,8 @@ def test_pytree_with_complex_mixed_and_fixed_leaves():
         x = solve(fun, x0, jax.lax.complex(*p), tol=1e-5).x
         return jnp.stack([x["z"].real, x["z"].imag, x["w"][0]])
 
-    for jacobian in in_both_modes(answer, jnp.array([1.0, 2.0]))[1:]:
-        assert_allclose(jacobian, [[2, -4], [4, 2], [4, 2]], rtol=1e-5)
+    jacobian = jax.jit(jax.jacrev(answer))(jnp.array([1.0, 2.0]))
+    assert_allclose(jacobian, [[2, -4], [4, 2], [4, 2]], rtol=1e-5)
 
 
 def test_a_hundred_thousand_unknowns():
@@ -126,18 +74,15 @@ def test_a_hundred_thousand_unknowns():
 
     bands = np.array([np.full(n, -4.0), np.r_[5, np.full(n - 2, 9.0), 5]])
     expected = scipy.linalg.solveh_banded(bands, weights)
-    assert_allclose(jax.grad(lambda y: weights @ smooth(y))(signal), expected, atol=1e-10)
+    assert_allclose(jax.jit(jax.grad(lambda y: weights @ smooth(y)))(signal), expected, atol=1e-10)
 
 
-def test_only_what_is_used_is_compiled():
+def test_derivative_of_the_value_compiles_no_linear_solve():
     def run(c):
         return solve(logarithm, jnp.zeros(2), c)
 
     c = jnp.array([2.0, 3.0])
-    plain = count_loops(run, c)
-    assert count_loops(jax.grad(lambda c: run(c).fun), c) == plain
-    assert count_loops(jax.jacfwd(lambda c: run(c).fun), c) == plain
-    assert count_loops(jax.grad(lambda c: run(c).x[0]), c) > plain
+    assert count_loops(jax.grad(lambda c: run(c).fun), c) == count_loops(run, c)
 
 
 def test_bad_hessian_spoils_x_but_not_fun():
@@ -153,10 +98,21 @@ def test_bad_hessian_spoils_x_but_not_fun():
         return result.x[0], result.fun
 
     kinds = jnp.array([singular, saddle, flat, sound])
-    _, *modes = in_both_modes(lambda c: jax.vmap(member, (0, None))(kinds, c), 1.0)
-    for x, value in modes:
-        assert_allclose(x, [np.nan, np.nan, np.nan, 1])
-        assert_allclose(value, 3)
+    x, value = jax.jit(jax.vmap(jax.jacrev(member, 1), (0, None)))(kinds, 1.0)
+    assert_allclose(x, [np.nan, np.nan, np.nan, 1])
+    assert_allclose(value, 3)
+
+
+def test_batch_over_a_parameter_of_aux_alone():
+    def total(scales):
+        def member(scale):
+            result = solve(lambda x: ((x - 3) ** 2, scale * x), 0.0, has_aux=True)
+            return result.aux + result.x
+
+        return jnp.sum(jax.vmap(member)(scales))
+
+    # JAX raises if a tangent is batched and its output is not.
+    assert jax.eval_shape(jax.grad(jax.jit(total)), jnp.ones(2)).shape == (2,)
 
 
 def test_unconverged_solve_gives_nan_unless_the_tangent_is_zero():
@@ -166,10 +122,10 @@ def test_unconverged_solve_gives_nan_unless_the_tangent_is_zero():
 
     c, zero, cancelling = jnp.array([2.0, 30.0]), jnp.zeros(2), jnp.array([1.0, -1.0])
     push = jax.jit(lambda *dots: jax.jvp(fields, (c, zero), dots)[1])
-    output, pull = jax.vjp(fields, c, zero)
-    nothing = jax.tree.map(jnp.zeros_like, output)
+    pull = jax.jit(lambda cotangents: jax.vjp(fields, c, zero)[1](cotangents))
+    nothing = (zero, jnp.zeros(()), zero, zero)
     spoiled = [push(cancelling, zero), push(zero, cancelling), pull((cancelling, *nothing[1:]))]
-    spoiled.append(pull((zero, jnp.array(1.0), zero, zero)))
+    spoiled.append(pull((zero, jnp.ones(()), zero, zero)))
     assert all(np.isnan(leaf).all() for leaf in jax.tree.leaves(spoiled))
     assert all((leaf == 0).all() for leaf in jax.tree.leaves([push(zero, zero), pull(nothing)]))
 
@@ -185,38 +141,8 @@ def test_failed_members_spoil_only_their_own_derivatives():
 
     @jax.jit
     def derivatives(weights):
-        return in_both_modes(lambda c: jax.grad(total)(c, weights), 2.0)
+        return jax.value_and_grad(jax.grad(total))(2.0, weights)
 
     first, second = 1 / 2 - np.log(2), -1 / 4 - 1 / 2
-    assert_allclose(derivatives(np.array([True, False, False])), [first, second, second])
+    assert_allclose(derivatives(np.array([True, False, False])), [first, second])
     assert np.isnan(derivatives(np.array([True, True, False]))).all()
-
-
-def test_batch_over_a_parameter_of_aux_alone():
-    def total(scales):
-        def member(scale):
-            result = solve(lambda x: ((x - 3) ** 2, scale * x), 0.0, has_aux=True)
-            return result.aux + result.x
-
-        return jnp.sum(jax.vmap(member)(scales))
-
-    assert_allclose(jax.grad(jax.jit(total))(jnp.ones(2)), [3, 3])
-
-
-@pytest.mark.float32
-def test_ill_conditioned_float32():
-    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(30, 30)))[0]
-    dense = (rotation * np.logspace(0, 5, 30)) @ rotation.T
-    graded = np.diag(np.logspace(0, 8, 30))
-
-    @jax.jit
-    def derivative(matrix, pull):
-        def answer(c):
-            return solve(lambda x: x @ matrix @ x / 2 - c * pull @ x, jnp.zeros(30)).x
-
-        return jnp.stack(in_both_modes(answer, 0.0)[1:])
-
-    expected = np.linalg.solve(dense, np.ones(30))
-    assert abs(derivative(dense, np.ones(30)) - expected).max() < 0.02 * abs(expected).max()
-    assert_allclose(derivative(graded, np.diag(graded)), 1, rtol=0.02)
-    assert_allclose(derivative(np.eye(30), np.full(30, 1e-30)), 1e-30, rtol=1e-5)

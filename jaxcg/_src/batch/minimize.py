@@ -18,10 +18,11 @@ from jaxcg._src.batch.in_axes import Axes, count_members, leaf_axes
 from jaxcg._src.batch.problems import Batch, Member, StackedInputs
 from jaxcg._src.core import retrace, variables
 from jaxcg._src.core.iteration import Iteration
-from jaxcg._src.core.objective import Jac, Problem
+from jaxcg._src.core.objective import Jac
 from jaxcg._src.core.options import Options
 from jaxcg._src.core.result import Result
 from jaxcg._src.derivatives import implicit
+from jaxcg._src.derivatives.rules import as_problem
 from jaxcg._src.monitoring.callbacks import Callback, as_plain_function
 from jaxcg._src.monitoring.checks import check_watch_options
 from jaxcg._src.monitoring.progress_bars import BatchBar
@@ -81,7 +82,7 @@ def minimize_batch(
         >>> results.x.round().tolist()
         [[1.0, 1.0], [2.0, 2.0], [3.0, 3.0]]
     """
-    options = Options.of(Problem(fun, jac, has_aux), method, tol, rtol, maxiter, maxfev)
+    options = Options.of(as_problem(fun, jac, has_aux), method, tol, rtol, maxiter, maxfev)
     check_watch_options(history, callback, progress)
     sharding.check(mesh)
     if type(args) is not tuple:
@@ -196,7 +197,7 @@ def _solve(call: _Arguments, mesh: Any, callback: Callback | None, progress: boo
 
 
 def _attach(iteration: Iteration, member: Member, result: Result) -> Result:
-    return implicit.attach(iteration.objective, result, member.x)
+    return implicit.attach(iteration, result, member.x)
 
 
 def _with_bar(schedule: Callable[[Batch], Result], batch: Batch, bar: BatchBar) -> Result:

@@ -1,4 +1,4 @@
 """Derivatives of a solution, attached to a result after its solve.
 
-Start at `implicit.py`.
+Start at `implicit.py`. Its linear system is solved in `hessian/`.
 """

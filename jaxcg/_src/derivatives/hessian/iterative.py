@@ -1,0 +1,178 @@
+"""Solve by preconditioned conjugate gradients with iterative refinement, from products alone."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._src.derivatives import reals
+from jaxcg._src.derivatives.hessian.surface import Map, Surface
+from jaxcg._src.derivatives.reals import Reals
+from jaxcg._src.support import vectors
+
+ROUNDS = 5
+LARGEST_RESIDUAL = 0.1
+SCALING_ROUNDS = 5
+PROBES = 6
+# So few probes know a variable's scale only to within this factor.
+SCALING_NOISE = 2.5
+# An answer whose curvature is this share of the largest, or less, may lie along a flat direction.
+SUSPECT_CURVATURE = 1e-2
+
+
+class Answer(NamedTuple):
+    v: Reals
+    """NaN if it failed a test."""
+    is_sure: Array
+    """Whether it passed without leaving out a part of `b` as flat."""
+
+
+class _Run(NamedTuple):
+    """The state of conjugate gradients. Norms and curvatures are those of the preconditioner."""
+
+    v: Reals
+    residual: Reals
+    direction: Reals
+    residual_square: Array
+    direction_square: Array
+    stiffest: Array
+    best: Reals
+    best_square: Array
+    is_blocked: Array
+    """Whether it met a direction with no curvature that rounding could not explain."""
+    steps: Array
+
+
+class _Round(NamedTuple):
+    v: Reals
+    residual: Reals
+    is_rough: Array
+    stiffest: Array
+    is_blocked: Array
+    rounds: Array
+
+
+def solve(surface: Surface, b: Reals, steps: int) -> Answer:
+    """Take at most `steps` products in each of a few rounds.
+
+    The residual alone cannot see an error along a direction of low curvature. The size of a
+    further correction can.
+    """
+    like = surface.like
+    gradient, product = surface.expand(surface.x)
+    precondition = surface.preconditioner or _equilibrate(product, surface)
+    size, b = _normalize(b, precondition, like)
+    goal = 1e-8 if surface.epsilon < 1e-15 else 1e-6
+
+    def correct(old: _Round) -> _Round:
+        run = _run(surface, product, precondition, old.residual, goal, steps, old.stiffest)
+        v = jax.tree.map(jnp.add, old.v, run.v)
+        is_rough = _total_size(run.v, like) > surface.tolerance / 2 * _total_size(v, like)
+        residual, is_blocked = vectors.subtract(b, product(v)), old.is_blocked | run.is_blocked
+        return _Round(v, residual, is_rough, run.stiffest, is_blocked, old.rounds + 1)
+
+    zero = jnp.zeros_like(like)
+    start = _Round(vectors.zeros_like(b), b, size != 0, zero, zero != 0, jnp.int32(0))
+    end = lax.while_loop(lambda now: now.is_rough & (now.rounds < ROUNDS), correct, start)
+    left = jnp.sqrt(vectors.dot(end.residual, precondition(end.residual), like))
+    is_good = ~end.is_rough & vectors.all_finite((end.v, end.residual), like)
+    is_good &= left <= jnp.where(end.is_blocked, surface.tolerance, LARGEST_RESIDUAL)
+
+    # A flat direction is slightly curved away from the minimum, and a Newton step takes that away.
+    curvature = vectors.dot(end.v, b, like)
+    is_suspect = is_good & (curvature * end.stiffest * SUSPECT_CURVATURE > 1)
+    budget = jnp.where(is_suspect, steps, 0)
+    step = _run(surface, product, precondition, gradient, 1e-2, budget, end.stiffest).v
+    nearer = surface.expand(vectors.subtract(surface.x, step))[1]
+    ratio = vectors.dot(end.v, nearer(end.v), like) / curvature
+    is_good &= ~is_suspect | ((ratio > 1 / 4) & (ratio < 4))
+
+    v = [jnp.where(is_good, leaf, jnp.nan) for leaf in vectors.scale(size, end.v)]
+    return Answer(v, is_good & (~end.is_blocked | (left <= 1e-7)))
+
+
+def _run(
+    surface: Surface,
+    product: Map,
+    precondition: Map,
+    b: Reals,
+    goal: float,
+    steps: Array | int,
+    stiffest: Array,
+) -> _Run:
+    """Conjugate gradients from zero. Once blocked, they answer with their least residual."""
+    like = surface.like
+    size, b = _normalize(b, precondition, like)
+
+    def is_open(run: _Run) -> Array:
+        return (run.residual_square > goal**2) & ~run.is_blocked & (run.steps < steps)
+
+    def advance(run: _Run) -> _Run:
+        image = product(run.direction)
+        bend = vectors.dot(run.direction, image, like)
+        curvature = bend / run.direction_square
+        is_blocked = ~(curvature > 4 * surface.epsilon * run.stiffest)
+        length = jnp.where(is_blocked, 0, run.residual_square / bend)
+        v = vectors.move(run.v, length, run.direction)
+        residual = vectors.move(run.residual, -length, image)
+        shaped = precondition(residual)
+        square = vectors.dot(residual, shaped, like)
+        beta = square / run.residual_square
+        return _Run(
+            v=v,
+            residual=residual,
+            direction=vectors.move(shaped, beta, run.direction),
+            residual_square=square,
+            direction_square=square + beta**2 * run.direction_square,
+            stiffest=jnp.fmax(run.stiffest, curvature),
+            best=vectors.select(square < run.best_square, v, run.best),
+            best_square=jnp.fmin(square, run.best_square),
+            is_blocked=is_blocked,
+            steps=run.steps + 1,
+        )
+
+    zeros, shaped = vectors.zeros_like(b), precondition(b)
+    one = vectors.dot(b, shaped, like)
+    start = _Run(zeros, b, shaped, one, one, stiffest, zeros, one, one < 0, jnp.int32(0))
+    end = lax.while_loop(is_open, advance, start)
+    return end._replace(v=vectors.scale(size, vectors.select(end.is_blocked, end.best, end.v)))
+
+
+def _equilibrate(product: Map, surface: Surface) -> Map:
+    """A diagonal preconditioner that gives the Hessian's rows one size, as random probes see them.
+
+    Variables whose scales cannot be told apart get the same one, which spoils no good spectrum.
+    """
+    zeros, like = vectors.zeros_like(surface.x), surface.like
+
+    def rescale(index: Array, carry: tuple[Reals, Reals]) -> tuple[Reals, Reals]:
+        logs = carry[0]
+        scales = list(map(jnp.exp, logs))
+
+        def probe(number: Array, rows: Reals) -> Reals:
+            noise = reals.noise(zeros, index * PROBES + number)
+            image = product(jax.tree.map(jnp.multiply, scales, noise))
+            return jax.tree.map(lambda r, s, v: r + jnp.abs(s * v) / PROBES, rows, scales, image)
+
+        rows = lax.fori_loop(0, PROBES, probe, zeros)
+        return jax.tree.map(lambda v, r: v - jnp.log(jnp.where(r > 0, r, 1)) / 2, logs, rows), rows
+
+    logs, rows = lax.fori_loop(0, SCALING_ROUNDS, rescale, (zeros, zeros))
+    used = [(row > 0).astype(row.dtype) for row in rows]
+    typical = vectors.dot(logs, used, like) / jnp.maximum(_total_size(used, like), 1)
+    doubt = jnp.log(SCALING_NOISE).astype(like.dtype)
+    weights = [jnp.exp(2 * (log - jnp.clip(log - typical, -doubt, doubt))) for log in logs]
+    return lambda v: jax.tree.map(jnp.multiply, weights, v)
+
+
+def _normalize(v: Reals, precondition: Map, like: Array) -> tuple[Array, Reals]:
+    """The norm of `v`, and `v` over it. In two steps, so that no square overflows or vanishes."""
+    rough = _total_size(v, like)
+    v = [leaf / jnp.where(rough == 0, 1, rough) for leaf in v]
+    fine = jnp.sqrt(vectors.dot(v, precondition(v), like))
+    return rough * fine, [leaf / jnp.where(rough == 0, 1, fine) for leaf in v]
+
+
+def _total_size(v: Reals, like: Array) -> Array:
+    return vectors.total([jnp.sum(jnp.abs(leaf)) for leaf in v], like)
