@@ -189,3 +189,19 @@ def test_blocks_of_a_sharded_batch_stay_on_their_devices(kind):
     (sums,) = program(placed)
     assert sums.sharding.is_equivalent_to(placed.sharding, 2)
     np.testing.assert_allclose(sums, rows.sum(1, keepdims=True) * rows)
+
+
+@AXIS_TYPES
+def test_a_small_sharded_leaf_shares_no_vector(kind):
+    mesh = make_mesh(kind)
+    x0 = (*np.arange(6.0), jax.device_put(np.arange(8.0), NamedSharding(mesh, P("d"))))
+
+    def solve(x0):
+        total = lambda x: sum(jnp.sum((leaf - 3) ** 2) for leaf in x)  # noqa: E731
+        return jaxcg.minimize(total, x0, method="hz").x
+
+    program = jax.jit(solve).lower(x0).compile()
+    assert set(collectives_in_loops(program)) == {"all-reduce"}
+    x = program(x0)
+    assert x[-1].sharding.is_equivalent_to(x0[-1].sharding, 1)
+    np.testing.assert_allclose(np.hstack(x), 3, atol=1e-6)

@@ -8,7 +8,7 @@ import jax
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from jaxcg._src.backend import packing
+from jaxcg._src.backend import scalars
 from jaxcg._src.support import jaxprs, vectors
 
 Carry = TypeVar("Carry")
@@ -74,7 +74,7 @@ def _masked_loop(parameters: dict[str, Any], *operands: Array) -> list[Array]:
     first = parameters["cond_nconsts"]
     second = first + parameters["body_nconsts"]
     carry = list(operands[second:])
-    pack, unpack = packing.for_scalars_of(carry)
+    pack, unpack = scalars.for_scalars_of(carry)
 
     def goes_on(packed: Any) -> Array:
         return _call(parameters["cond_jaxpr"], *operands[:first], *unpack(packed))[0]

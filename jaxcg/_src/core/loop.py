@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxcg._src.backend import control_flow
 from jaxcg._src.backend.platforms import on_any_device
+from jaxcg._src.core import packed
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.result import Result
 from jaxcg._src.core.state import State, Task, is_running
@@ -19,6 +20,7 @@ Note = Callable[[Any, State, State], Any]
 """From the notes so far and the states before and after a trip, to the new notes."""
 
 
+@packed.meanwhile
 def solve(iteration: Iteration, x: Vector) -> Result:
     """A whole solve."""
 
@@ -33,6 +35,7 @@ def run(iteration: Iteration, state: State) -> State:
     return run_with_notes(iteration, state, None, None)[0]
 
 
+@packed.meanwhile
 def run_with_notes(
     iteration: Iteration, state: State, note: Note | None, notes: Any
 ) -> tuple[State, Any]:
@@ -41,6 +44,7 @@ def run_with_notes(
     return on_any_device(program, vectors.on_mesh_of(state.variables, iteration), state, notes)
 
 
+@packed.meanwhile
 def start(iteration: Iteration, blank: State) -> State:
     """Evaluate the start."""
 
@@ -50,6 +54,7 @@ def start(iteration: Iteration, blank: State) -> State:
     return lax.while_loop(is_starting, functools.partial(trip, iteration), blank)
 
 
+@packed.meanwhile
 def step(
     iteration: Iteration, state: State, also_while: Callable[[State], Any] = lambda _: False
 ) -> State:
