@@ -157,7 +157,7 @@ class Factor(NamedTuple):
         probe = jnp.where(is_row, jnp.where(projection < 0, -reach, reach) * self.stretch, 0)
         newton = jnp.where(self.scale == 0, 1, self.scale) * projection
         coordinates = jnp.where(self.is_sweeping, probe, newton)
-        shaped = times(self.basis.T, coordinates)
+        shaped = times(self.basis, coordinates, axis=0)
         shrink = jnp.minimum(1, survey.longest / jnp.sqrt(jnp.sum(shaped * shaped)))
         shrink = jnp.where(self.is_sweeping & (shrink > 0), shrink, 1)
         coordinates, shaped = shrink * coordinates, vectors.unflatten(shrink * shaped, grad)

@@ -124,7 +124,7 @@ class Limited(NamedTuple):
         scale = jnp.where(pair.is_usable, pair.curvature / change_squared, 1)
         moves_dot_grad, changes_dot_grad = jnp.split(projection, 2)
         u = times(inverse, moves_dot_grad)
-        v = times(inverse.T, curvatures * u + scale * (times(gram, u) - changes_dot_grad))
+        v = times(inverse, curvatures * u + scale * (times(gram, u) - changes_dot_grad), axis=0)
         correction = _combine(jnp.concatenate([v, -scale * u]), pairs)
         shaped = jax.tree.map(jnp.add, vectors.scale(scale, base(grad)), correction)
         memory = Limited(pairs, inverse, gram, curvatures, projection, self.learnt + 1)
@@ -194,10 +194,11 @@ class Newest(NamedTuple):
         return Newest(vectors.dot(grad, grad, self.norm_squared))
 
 
-def times(matrix: Array, vector: Array) -> Array:
+def times(matrix: Array, vector: Array, axis: int = 1) -> Array:
+    """The product over that `axis` of the matrix: 0 is the transpose's, with no copy."""
     if len(vector) <= 8:  # unlike a dot, this fuses with its neighbours
-        return jnp.sum(matrix * vector[None, :], axis=1)
-    return jnp.dot(matrix, vector, precision="highest")
+        return jnp.sum(matrix * jnp.expand_dims(vector, 1 - axis), axis=axis)
+    return jnp.dot(*((matrix, vector) if axis else (vector, matrix)), precision="highest")
 
 
 def _project(pairs: Vector, grad: Vector, like: Array) -> Array:
