@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._src.algorithm.curvature import Factor
 from jaxcg._src.algorithm.direction import Direction
 from jaxcg._src.algorithm.interpolation import Trial
 from jaxcg._src.algorithm.line_search import Line, Search, StrongWolfe
@@ -43,7 +44,9 @@ def probe(options: StrongWolfe, new: Direction) -> Array:
     share: float | Array = EXACT if options.probe is None else options.probe
     if options.probe is None and new.memory is not None:
         # While f is a quadratic, exact steps make this linear CG, which no method beats.
-        share = jnp.where(new.age == 0, CAREFUL, jnp.where(new.quadratic_run == new.age, EXACT, 1))
+        # A matrix that will soon be measured need not begin with a careful step.
+        first = 1 if isinstance(new.memory, Factor) else CAREFUL
+        share = jnp.where(new.age == 0, first, jnp.where(new.quadratic_run == new.age, EXACT, 1))
     return jnp.minimum(jnp.full_like(new.slope, options.c2), share)
 
 
