@@ -250,6 +250,25 @@ def test_hess_inv_serves_code_written_for_bfgs_or_lbfgsb():
     np.testing.assert_array_equal(solve(rosen, np.ones(3), jac=rosen_der).hess_inv, np.eye(3))
 
 
+@pytest.mark.parametrize("size", [5, 60])
+def test_a_numpy_function_has_its_hessian_measured(size):
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+    hessian = rotation * np.logspace(0, 5, size) @ rotation.T
+    result = solve(lambda x: np.dot(x, hessian @ x) / 2, np.ones(size), jac=hessian.dot)
+    assert result.success
+    assert result.nfev < 2 * size + 10
+    np.testing.assert_allclose(result.hess_inv @ hessian, np.eye(size), atol=1e-2)
+
+
+def test_hess_inv_from_pairs_fits_the_last_step():
+    weights, options = np.logspace(0, 3, 9), {"maxcor": 3, "maxiter": 7, "return_all": True}
+    result = solve(
+        lambda x: np.dot(weights, x**2) / 2, np.ones(9), jac=lambda x: weights * x, options=options
+    )
+    move = result.allvecs[-1] - result.allvecs[-2]
+    np.testing.assert_allclose(result.hess_inv @ (weights * move), move, atol=1e-9)
+
+
 @both_ways
 def test_ftol_stops_at_the_first_step_that_gains_too_little(jit):
     values = np.array([rosen(x) for x in solve_banana(jit, return_all=True).allvecs])

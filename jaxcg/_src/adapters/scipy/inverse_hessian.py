@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcg._src.algorithm.curvature import Factor
 from jaxcg._src.algorithm.memory import Limited
 
 # Past this many unknowns, spreading pairs into a matrix would take longer than many a solve.
@@ -33,11 +34,9 @@ class InverseHessian(np.ndarray):
 def inverse_hessian(memory: Any, size: int) -> Any:
     from scipy.optimize import LbfgsInvHessProduct
 
-    if hasattr(memory, "basis"):
+    if isinstance(memory, Factor):
         basis = np.asarray(memory.basis)
-        matrix = (float(memory.scale) or 1) * basis.T @ basis
-    elif hasattr(memory, "matrix"):
-        matrix = np.asarray(memory.matrix) if memory.matrix.any() else np.eye(size)
+        matrix = (float(memory.scale) or 1) * (basis.T @ basis)
     else:
         moves, changes = _pairs(memory, size)
         if size > SPREAD_UP_TO:

@@ -137,7 +137,7 @@ class _Answered(Objective):
 
 @functools.lru_cache(maxsize=CAPACITY)
 def _foreign(size: int) -> Objective:
-    """An objective whose cost the core cannot see, so that it spares evaluations. It never runs."""
+    """A callback, which the core counts as infinitely costly. It never runs."""
     x = np.zeros(size)
     problem = Problem(lambda y: jax.pure_callback(print, (x[0], x), y), jac=True)
     return problem.trace(x, None, ())[0]
