@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg._src.algorithm.stopping import pack_limits
-from jaxcg._src.backend import blocks, platforms
+from jaxcg._src.backend import blocks, platforms, scalars
 from jaxcg._src.core import loop
 from jaxcg._src.core.objective import Problem
 from jaxcg._src.core.options import Options
@@ -50,10 +50,19 @@ def test_an_accelerator_gets_no_branch_and_few_scalars_to_carry():
     assert all(len(re.findall(r"tensor<[a-z]\w+>", carry)) <= 10 for carry in loops)
 
 
+def test_scalars_are_carried_bit_for_bit():
+    words = [*np.float32([np.nan, -0.0, 1e-42]), np.int32(-(2**31)), np.True_, np.False_]
+    model = list(map(jnp.asarray, [*words, np.pi, 1 / 3, np.float16(0.1), np.ones(2, np.float32)]))
+    pack, unpack = scalars.packing_for(model)
+    assert [array.shape for array in pack(model)] == [(6,), (2,), (), (2,)]
+    for back, array in zip(unpack(pack(model)), model, strict=True):
+        assert (back.dtype, back.tobytes()) == (array.dtype, array.tobytes())
+
+
 def test_the_masked_loop_makes_no_extra_step():
     def solve(maxiter):
         problem = Problem(lambda x: jnp.sum(jnp.arange(1, 6) * (x - 1) ** 2))
-        options = Options(problem, "hybrid", pack_limits(None, 0.0, maxiter, None))
+        options = Options(problem, "hybrid", pack_limits(1e-6, 0.0, maxiter, None))
         return loop.solve(*options.prepare(jnp.zeros(5), None, ()))
 
     @jax.jit

@@ -47,7 +47,7 @@ def test_a_solver_and_its_preconditioner_see_the_leaves_as_they_were_given():
         seen.append(jax.tree.map(jnp.shape, vector))
         return jax.tree.map(lambda leaf: leaf / 2, vector)
 
-    method = jaxcg.Method(memory=2, preconditioner=halve)
+    method = jaxcg.Method(memory=1, preconditioner=halve)
     solver = jaxcg.Solver(lambda x: (bowl(x), x), method=method, has_aux=True, tol=1e-8)
     state = solver.run(solver.init(x0))
     assert packing.Packing.of(jax.tree.map(jnp.asarray, x0)) is not None

@@ -74,7 +74,7 @@ def _masked_loop(parameters: dict[str, Any], *operands: Array) -> list[Array]:
     first = parameters["cond_nconsts"]
     second = first + parameters["body_nconsts"]
     carry = list(operands[second:])
-    pack, unpack = scalars.for_scalars_of(carry)
+    pack, unpack = scalars.packing_for(carry)
 
     def goes_on(packed: Any) -> Array:
         return _call(parameters["cond_jaxpr"], *operands[:first], *unpack(packed))[0]
