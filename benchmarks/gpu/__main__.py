@@ -80,7 +80,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"compiling {name}", flush=True)
         kept.add([measure(name, options.dump)])
     kept.tidy(drop=lambda row: row["case"] not in CASES, sort=True)
-    rows = kept.read()
+    if not (rows := kept.read()):
+        parser.error(f"no counts in {options.output}: run it without --report")
     versions = " and ".join(sorted({row["jax"] for row in rows}))
     block = f"{table(rows)}\n\nCompiled by JAX {versions} for an H100, in float32."
     print(f"\n{block}")

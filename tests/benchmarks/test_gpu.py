@@ -66,6 +66,12 @@ def test_a_real_program_is_understood():
     assert low.launches >= 1 and low.moved >= 8000
 
 
+def test_a_report_without_counts_says_how_to_get_them(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        gpu.main(["--report", "--output", str(tmp_path)])
+    assert "without --report" in capsys.readouterr().err
+
+
 def test_stored_counts_fill_the_page(tmp_path):
     (tmp_path / "devices.md").write_text("<!-- gpu-counts --><!-- /gpu-counts -->")
     row = {"jax": "0", "launches": 3, "most_launches": 5, "reads": 0, "most_reads": 0}
