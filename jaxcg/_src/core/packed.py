@@ -22,16 +22,17 @@ def meanwhile(function: Function) -> Function:
     """Run `function(iteration, start, ...)` packed. `start` is a `State` or a point."""
 
     @functools.wraps(function)
-    def wrapper(iteration: Iteration, start: Any, *rest: Any) -> Any:
+    def wrapper(iteration: Iteration, start: Any, *rest: Any, **keywords: Any) -> Any:
         x = start.variables if isinstance(start, State) else start
         packing = Packing.of(x)
         if packing is None:
-            return function(iteration, start, *rest)
+            return function(iteration, start, *rest, **keywords)
         if isinstance(start, State):  # its aux may look like x by chance
             start = packing.pack_within(start._replace(aux=None))._replace(aux=start.aux)
         else:
             start = packing.pack(x)
-        return packing.unpack_within(function(_pack_iteration(packing, iteration), start, *rest))
+        iteration = _pack_iteration(packing, iteration)
+        return packing.unpack_within(function(iteration, start, *rest, **keywords))
 
     return cast(Function, wrapper)
 
