@@ -22,7 +22,7 @@ Program = Callable[..., list[jax.Array]]
 
 # The versions on which the request and the rewrites are tested. JAX 0.12 makes some loops one
 # kernel by itself, but then spreads the set-up around them over threads.
-IS_TESTED = jax.__version_info__[:2] in ((0, 10), (0, 12))
+IS_TESTED = jax.__version_info__[:2] in ((0, 10), (0, 11), (0, 12))
 
 # A kernel runs on one core. Past this many results in one operation, XLA's threads may pay.
 LARGEST_ARRAY = 2**15
