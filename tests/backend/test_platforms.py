@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg._src.algorithm.stopping import pack_limits
-from jaxcg._src.backend import blocks, platforms, scalars
+from jaxcg._src.backend import blocks, control_flow, platforms, scalars
 from jaxcg._src.core import loop
 from jaxcg._src.core.objective import Problem
 from jaxcg._src.core.options import Options
@@ -57,6 +57,19 @@ def test_scalars_are_carried_bit_for_bit():
     assert [array.shape for array in pack(model)] == [(6,), (2,), (), (2,)]
     for back, array in zip(unpack(pack(model)), model, strict=True):
         assert (back.dtype, back.tobytes()) == (array.dtype, array.tobytes())
+
+
+def test_a_masked_loop_keeps_a_barrier_only_for_what_it_computes():
+    def body(pair):
+        return jax.lax.optimization_barrier((pair[1], pair[0] + pair[1]))
+
+    def fibonacci(pair):
+        return control_flow.repeat(lambda pair: pair[1] < 10, body, pair)
+
+    masked = control_flow.masked(jax.make_jaxpr(fibonacci)((np.int32(1), np.int32(1))).jaxpr)
+    equations = jaxprs.equations(masked)
+    assert [len(e.invars) for e in equations if e.primitive.name == "optimization_barrier"] == [1]
+    assert jax.core.eval_jaxpr(masked, [], np.int32(1), np.int32(1)) == [8, 13]
 
 
 def test_the_masked_loop_makes_no_extra_step():

@@ -75,17 +75,34 @@ def _masked_loop(parameters: dict[str, Any], *operands: Array) -> list[Array]:
     second = first + parameters["body_nconsts"]
     carry = list(operands[second:])
     pack, unpack = scalars.packing_for(carry)
+    body = parameters["body_jaxpr"]
+    carried = {id(v) for v in body.jaxpr.invars[second - first :] if not v.aval.shape}
+    spared = jaxprs.rewrite(body.jaxpr, functools.partial(_spare_from_barrier, carried))
 
     def goes_on(packed: Any) -> Array:
         return _call(parameters["cond_jaxpr"], *operands[:first], *unpack(packed))[0]
 
     def once(_: Array, packed: Any) -> Any:
         old = unpack(packed)
-        new = _call(parameters["body_jaxpr"], *operands[first:second], *old)
+        new = _call(ClosedJaxpr(spared, body.consts), *operands[first:second], *old)
         return pack(_select(goes_on(packed), new, old))
 
     several = functools.partial(lax.fori_loop, 0, TRIPS_PER_CHECK, once)
     return unpack(lax.while_loop(goes_on, several, pack(carry)))
+
+
+def _spare_from_barrier(carried: set[int], equation: JaxprEqn) -> Callable[..., Any] | None:
+    """A barrier has no work to do on a carried scalar, and would cost a launch to unpack it."""
+    is_carried = [id(variable) in carried for variable in equation.invars]
+    if equation.primitive.name != "optimization_barrier" or not any(is_carried):
+        return None
+
+    def barrier(*operands: Array) -> list[Array]:
+        pairs = list(zip(operands, is_carried, strict=True))
+        held = iter(lax.optimization_barrier([array for array, spare in pairs if not spare]))
+        return [array.copy() if spare else next(held) for array, spare in pairs]
+
+    return barrier
 
 
 def _call(closed: ClosedJaxpr, *operands: Array) -> list[Array]:
