@@ -53,8 +53,9 @@ def minimize(
             with None or an infinity for no bound. `fun` is never evaluated outside them.
         upper: See `lower`.
         method: None for `Method()`, a rule's name for that rule without memory, or a `Method`.
-        tol: Succeed when the gradient's 2-norm is at most `max(tol, rtol * |g0|)`. None means
-            1e-6 in float64, and otherwise the square root of epsilon: 3.5e-4 in float32.
+        tol: Succeed when the gradient's 2-norm is at most `max(tol, rtol * |g0|)`. With neither,
+            succeed when f has stopped falling, whatever its units, and the gradient is only
+            rounding or is within the default: 1e-6 in float64, and 3.5e-4 in float32.
         rtol: See `tol`.
         maxiter: The most steps to take.
         maxfev: The most evaluations to make.

@@ -93,3 +93,31 @@ def test_optimistix():
     solver = optx.OptaxMinimiser(jaxcg.conjugate_gradient(), rtol=1e-6, atol=1e-6)
     solution = optx.minimise(banana, solver, jnp.array([-1.2, 1.0]), 100.0, max_steps=100)
     np.testing.assert_allclose(solution.value, 1, atol=1e-4)
+
+
+def test_a_physics_informed_network_goes_about_as_far_as_minimize():
+    times = jnp.linspace(0, 1, 24)
+
+    def loss(w):
+        def u(t):
+            return w[0] @ jnp.tanh(w[1] * t + w[2])
+
+        residual = jax.vmap(jax.grad(jax.grad(u)))(times) + np.pi**2 * jnp.sin(np.pi * times)
+        return jnp.mean(residual**2) + u(times[0]) ** 2 + u(times[-1]) ** 2
+
+    optimizer = jaxcg.conjugate_gradient()
+
+    def step(carry, _):
+        w, state = carry
+        value, grad = optax.value_and_grad_from_state(loss)(w, state=state)
+        updates, state = optimizer.update(grad, state, w, value=value, grad=grad, value_fn=loss)
+        return (w + updates, state), state.value
+
+    train = jax.jit(lambda w: jax.lax.scan(step, (w, optimizer.init(w)), length=3000)[1])
+    ratios = []
+    for w in np.random.default_rng(0).normal(size=(12, 3, 12)).astype(np.float32):
+        losses = train(w)
+        assert (np.diff(losses) <= 0).all()
+        best = jaxcg.minimize(loss, w, method=jaxcg.Method(memory=10), tol=0, maxiter=3000)
+        ratios.append(losses[-1] / best.fun)
+    assert np.exp(np.mean(np.log(ratios))) < 6
