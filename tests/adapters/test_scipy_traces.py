@@ -155,3 +155,10 @@ def test_a_value_in_an_array_that_is_refilled():
         return out
 
     np.testing.assert_allclose(solve(fun, tol=1e-4).x, 1, atol=1e-3)
+
+
+def test_the_bias_of_differences_does_not_prolong_a_solve():
+    for start in [(-1.2, 1), *np.random.default_rng(2).uniform(-2, 2, (9, 2))]:
+        result = solve(rosen, start, options={"maxfun": 900})
+        assert result.status in (0, 2)
+        np.testing.assert_allclose(result.x, 1, atol=1e-4)

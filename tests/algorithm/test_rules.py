@@ -54,7 +54,7 @@ def walk_with(index, x0, which):
 def solve_exactly(index):
     search = jaxcg.StrongWolfe(c1=1e-11, c2=1e-10)
     method = jaxcg.Method(any_rule(index), search, restart=False, memory=0)
-    return jaxcg.minimize(common.quadratic, np.ones(common.N), method=method, tol=1e-6)
+    return jaxcg.minimize(common.quadratic, np.ones(common.N), method=method)
 
 
 def test_every_rule_has_a_reference():

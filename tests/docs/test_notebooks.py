@@ -46,7 +46,7 @@ def test_runs(name, monkeypatch, tmp_path):
     assert_plots_without_complaint(notebook)
     if name == "tour":
         widgets = notebook.metadata.widgets[WIDGET_STATE]["state"].values()
-        bars = [widget["state"] for widget in widgets if "Convergence" in widget["model_name"]]
+        bars = [widget["state"] for widget in widgets if "Progress" in widget["model_name"]]
         bars = [bar for bar in bars if "bar_style" in bar]
         assert len(bars) == 2
         assert all(bar["bar_style"] == "success" and bar["value"] > 0 for bar in bars)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcg._src.algorithm.line_search import Verdict
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.algorithm.status import Status
-from jaxcg._src.algorithm.verdict import negligible
+from jaxcg._src.algorithm.verdict import has_vanished, negligible
 
 UNLIMITED = 2**31 - 128  # the largest int32 that a float32 holds
 # Evaluations without a better value or gradient before giving up, plus half of those so far.
@@ -136,13 +136,14 @@ def record(
     is_calm &= now.left <= negligible(epsilon, value, now.start_value)
     is_lower = ~is_quiet & (value < now.record_value - epsilon * jnp.abs(now.record_value))
     is_flatter = now.norm < 0.9 * now.record_norm
+    is_zero = has_vanished(epsilon, value, now.start_value, now.norm, now.start_norm)
     is_record = is_lower | is_flatter
     return now._replace(
         record_value=jnp.where(is_lower, value, now.record_value),
         record_norm=jnp.where(is_flatter, now.norm, now.record_norm),
         record_nfev=jnp.where(is_record, nfev, now.record_nfev),
         failures=jnp.where(is_found, 0, now.failures + 1),
-        calm=jnp.where(is_calm, now.calm + 1, 0),
+        calm=jnp.where(is_zero, CALM_SEARCHES, jnp.where(is_calm, now.calm + 1, 0)),
         quiet=jnp.where(is_quiet, now.quiet + 1, jnp.where(is_record, 0, now.quiet)),
     )
 

@@ -32,9 +32,21 @@ def decrease(line: Line, taken: Trial, moves: Array) -> Array:
 
 def negligible(epsilon: float, value: Array, start_value: Array) -> Array:
     """The decrease that is not worth having. A minimum of zero has only the fall to go by."""
-    vanished = min(epsilon**1.25, VANISHED) * (start_value - value)
+    vanished = _vanished(epsilon) * (start_value - value)
     by_fall = jnp.where(jnp.abs(value) <= vanished, vanished, 0)
     return jnp.maximum(min(epsilon, NEGLIGIBLE) * jnp.abs(value), by_fall)
+
+
+def has_vanished(
+    epsilon: float, value: Array, start_value: Array, norm: Array, start_norm: Array
+) -> Array:
+    """Whether f and its gradient have both fallen to nothing, which needs no second look."""
+    share = _vanished(epsilon)
+    return (jnp.abs(value) <= share * (start_value - value)) & (norm <= share**0.5 * start_norm)
+
+
+def _vanished(epsilon: float) -> float:
+    return min(epsilon**1.25, VANISHED)
 
 
 def tolerable(epsilon: float, value: Array, start_value: Array) -> Array:

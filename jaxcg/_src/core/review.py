@@ -100,7 +100,8 @@ def _sweeps(
     if not isinstance(factor, Factor):
         return jnp.bool_(False)
     in_doubt = (is_stalled | (convergence.failures > 0)) & ((factor.swept_nfev == 0) | ~is_spent)
-    in_doubt &= new.fun < factor.swept_value - old.line.noise
+    # A biased gradient gains a hair in each failed search, which must not earn another sweep.
+    in_doubt &= new.fun < factor.swept_value - jnp.fmax(old.line.noise, 0.01 * convergence.left)
     rounds_left = (iteration.limits.maxfev - new.nfev) // iteration.method.line_search.width
     can_sweep = is_doing(old, Task.SEARCH) & (factor.scale > 0) & (rounds_left > factor.size + 1)
     return can_sweep & (in_doubt | (factor.is_due(new.nfev) & ~is_spent))
