@@ -56,7 +56,7 @@ def table(rows: Sequence[Row]) -> str:
         return [
             " x ".join(f"{size:,}" for size in case.shape),
             case.label,
-            span("launches", "{:.0f}".format),
+            span("launches", "{:.4g}".format),
             span("moved", _bytes),
             span("moved", lambda moved: markdown.factor(moved / step)) if step else "-",
             span("reads", "{:.2g}".format),
