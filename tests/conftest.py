@@ -21,12 +21,10 @@ def precision(request):
 def quick_compiles(request):
     """These problems are tiny, so optimising their machine code would be most of the run.
 
-    The hard cases, and the other folders, are still compiled as users compile them.
+    The hard cases, the examples, the benchmarks and the notebooks compile as they do for users.
     """
-    folders = ("algorithm", "backend", "core", "derivatives", "support")
-    is_quick = request.path.parent.name in folders
-    is_quick |= request.path.stem.startswith(("test_solver", "test_scipy"))
-    is_quick &= "hard" not in request.path.stem
+    is_quick = request.path.parent.name != "benchmarks"
+    is_quick &= request.path.stem not in ("test_hard_cases", "test_examples", "test_verdict")
     name = "jax_disable_most_optimizations"
     before = jax.config.values[name]
     jax.config.update(name, is_quick)
