@@ -103,12 +103,20 @@ def misled(x):
 misled.defjvp(lambda xs, dxs: (misled(*xs), (2 * xs[0] + 5) @ dxs[0]))
 
 
+@jax.custom_jvp
+def backwards(x):
+    return jnp.sum((x - 1) ** 2)
+
+
+backwards.defjvp(lambda xs, dxs: (backwards(*xs), (2 - 2 * xs[0]) @ dxs[0]))
+
+
 @each_precision
 def test_a_kink_a_wrong_gradient_and_a_slope_fail_at_any_scale(dtype):
     def broken(x, which, scale):
-        return scale * jax.lax.switch(which, (kink, slope, misled), x)
+        return scale * jax.lax.switch(which, (kink, slope, misled, backwards), x)
 
-    for which in range(3):
+    for which in range(4):
         for scale in (1e-9, 1, 1e9):
             for x0 in np.random.default_rng(0).uniform(1.5, 4, (4, 2)):
                 result = jaxcg.minimize(broken, dtype(x0), (np.array(which), dtype(scale)))
@@ -137,7 +145,7 @@ def test_a_start_at_the_answer_is_cheap():
     again = jaxcg.minimize(peak, first.x, (0.0, 1.0))
     assert again.success and again.nfev <= 12
     exact = jaxcg.minimize(peak, np.array([5.0, 0, 2]), (0.0, 1.0))
-    assert exact.success and exact.nfev == 1
+    assert exact.success and exact.nfev <= 10
     assert_array_equal(exact.x, [5, 0, 2])
 
 

@@ -6,16 +6,15 @@ from jax import Array
 from jaxcg._src.algorithm.curvature import Factor
 from jaxcg._src.algorithm.direction import Direction
 from jaxcg._src.algorithm.interpolation import Trial
-from jaxcg._src.algorithm.line_search import Line, Search, StrongWolfe
+from jaxcg._src.algorithm.line_search import CAREFUL, Line, Search, StrongWolfe
 from jaxcg._src.algorithm.stopping import Convergence
 
 # With no history, the first trial changes f by this share of |f|, or x by that of |x0| if less.
 FIRST_SHARE = 1e-3
 # Otherwise it stays within these multiples of the last step.
 STEP_RANGE = (0.1, 20.0)
-# The slope that a probe may keep: when conjugacy matters, and for the first of memory's steps.
+# The slope that a probe may keep when conjugacy matters.
 EXACT = 1e-3
-CAREFUL = 0.1
 # A failed search may have had another cause, so the noise that it measured fades.
 NOISE_DECAY = 0.98
 

@@ -24,6 +24,8 @@ BLIND_GROWTH = 8.0
 # more of the decrease, which a leap onto a distant plateau does not deliver.
 FIRST_GROWTH = 1e4
 FIRST_C1 = 0.1
+# The share of the slope that its early trials may keep, since later steps build on this one.
+CAREFUL = 0.1
 # In its first rounds, a trial that changes the slope by less than this is judged by slope alone.
 TINY_ROUNDS, TINY_BEND = 8, 1e-3
 # A search is not narrowed below this share of the grain.
@@ -229,10 +231,12 @@ def propose(options: StrongWolfe, line: Line, search: Search) -> Search:
     """Choose the next trial. It is apart from `advance` because most rounds need none."""
     step, is_modelled = _next_step(search, line)
     # Where a safeguard overruled the first interpolation, the next trial is a probe too.
-    relaxes = jnp.where(line.is_blind, search.rounds > 2, is_modelled | (search.rounds > 1))
+    relaxes = is_modelled | (search.rounds > 1)
+    careful = jnp.maximum(search.flatness, min(CAREFUL, options.c2))
+    relaxed = jnp.where(line.is_blind & (search.rounds <= 2), careful, options.c2)
     return search._replace(
         step=jnp.where(search.verdict == Verdict.OPEN.value, step, search.step),
-        flatness=jnp.where(relaxes, options.c2, search.flatness),
+        flatness=jnp.where(relaxes, relaxed, search.flatness),
     )
 
 

@@ -46,7 +46,7 @@ class Convergence(NamedTuple):
     failures: Array
     """Failed searches in a row."""
     left: Array
-    """The decrease that the last search promised or made."""
+    """The decrease that the last search promised or made. Zero until one has found a step."""
     grain: Array
     """How much f changes when x is rounded."""
     calm: Array
@@ -132,7 +132,7 @@ def record(
 ) -> Convergence:
     """Count a search that has ended. `now` already has its `norm`, `left` and `grain`."""
     is_quiet = now.left <= 2 * now.grain
-    is_calm = is_smooth(now, value, epsilon)
+    is_calm = (now.left > 0) & is_smooth(now, value, epsilon)
     is_calm &= now.left <= negligible(epsilon, value, now.start_value)
     is_lower = ~is_quiet & (value < now.record_value - epsilon * jnp.abs(now.record_value))
     is_flatter = now.norm < 0.9 * now.record_norm

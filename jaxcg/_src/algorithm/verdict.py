@@ -41,7 +41,7 @@ def has_vanished(
     epsilon: float, value: Array, start_value: Array, norm: Array, start_norm: Array
 ) -> Array:
     """Whether f and its gradient have both fallen to nothing, which needs no second look."""
-    share = _vanished(epsilon)
+    share = 10 * _vanished(epsilon)
     return (jnp.abs(value) <= share * (start_value - value)) & (norm <= share**0.5 * start_norm)
 
 

@@ -42,7 +42,7 @@ def review(
     obstacle = jnp.where(is_final & runs_away, Status.UNBOUNDED.value, obstacle)
     convergence = convergence._replace(calm=jnp.where(runs_away, 0, convergence.calm))
     is_final &= ~runs_away
-    is_settled = is_final & (convergence.norm <= limits.tol)
+    is_settled = is_final & (convergence.left > 0) & (convergence.norm <= limits.tol)
     is_settled &= stopping.is_smooth(convergence, value, epsilon)
     is_settled &= convergence.left <= verdict.tolerable(epsilon, value, convergence.start_value)
     audits = is_final & is_spent & ~is_settled
@@ -76,13 +76,17 @@ def _record(
     if vectors.size(new.variables) <= ALWAYS_MEASURED:
         grain = measure(before.grain)
     else:
-        is_due = (new.nit % MEASURING_PERIOD == 1) | ~is_found | (left <= 100 * before.grain)
+        is_due = (new.nit % MEASURING_PERIOD <= 1) | ~is_found | (left <= 100 * before.grain)
         grain = flow.branch(is_due, measure, lambda g: g * (norm / before.norm), before.grain)
 
-    now = before._replace(norm=norm, left=left, grain=grain)
+    # A start that may be the answer goes to its audit after one short search.
+    skips_retry = is_uninformed & (left == 0) & (norm <= iteration.limits.tol)
+    failures = jnp.where(skips_retry, 1, before.failures)
+    now = before._replace(norm=norm, left=left, grain=grain, failures=failures)
     recorded = stopping.record(now, value, new.nfev, is_found, iteration.epsilon)
     audited = before._replace(is_confirmed=is_doing(old, Task.AUDIT) & is_found)
     started = stopping.start(value + before.start_value, norm)
+    started = started._replace(grain=grain + iteration.epsilon**1.75 * jnp.abs(value))
     later = vectors.select(is_doing(old, Task.SEARCH), recorded, audited)
     return vectors.select(is_doing(old, Task.START), started, later)
 
