@@ -120,4 +120,4 @@ def test_a_physics_informed_network_goes_about_as_far_as_minimize():
         assert (np.diff(losses) <= 0).all()
         best = jaxcg.minimize(loss, w, method=jaxcg.Method(memory=10), tol=0, maxiter=3000)
         ratios.append(losses[-1] / best.fun)
-    assert np.exp(np.mean(np.log(ratios))) < 6
+    assert np.exp(np.mean(np.log(ratios))) < 5

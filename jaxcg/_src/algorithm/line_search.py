@@ -28,6 +28,8 @@ FIRST_C1 = 0.1
 CAREFUL = 0.1
 # In its first rounds, a trial that changes the slope by less than this is judged by slope alone.
 TINY_ROUNDS, TINY_BEND = 8, 1e-3
+# A share of the slope that is too large to leave to rounding.
+ROUGH = 4e-6
 # A search is not narrowed below this share of the grain.
 FINEST = 0.25
 # Backing off from a non-finite trial.
@@ -182,6 +184,7 @@ def advance(
     for trial, is_solved, is_bent, bent_forecast in findings:
         forecast = trial.step * line.slope
         is_flat = jnp.abs(trial.slope) <= -search.flatness * line.slope
+        is_flat &= ~_is_rough(line, search.rounds, trial)
         if is_bent is not None:
             forecast = jnp.where(is_bent, jnp.minimum(bent_forecast, 0), forecast)
             # Past a bend the minimum may be a kink, where no step is flat.
@@ -252,6 +255,20 @@ def _is_bracketed(search: Search) -> Array:
     return search.other.step > search.low.step
 
 
+def _is_rough(line: Line, rounds: Array, trial: Trial) -> Array:
+    """Whether a blind search's second trial missed the minimum only by the rounding of its first.
+
+    In float32 that is in the fourth digit, which is worth one more trial.
+    """
+    most, miss = (
+        FIRST_GROWTH * float(jnp.finfo(trial.slope.dtype).eps),
+        jnp.abs(trial.slope / line.slope),
+    )
+    if most < ROUGH:
+        return jnp.bool_(False)
+    return line.is_blind & (rounds == 1) & (miss > ROUGH) & (miss < most)
+
+
 def _decreases(options: StrongWolfe, line: Line, trial: Trial, forecast: Array) -> Array:
     """Armijo's condition, up to rounding. A non-finite trial is a step too long."""
     c1 = max(options.c1, min(FIRST_C1, options.c2 / 2))
@@ -289,6 +306,8 @@ def _next_step(search: Search, line: Line) -> tuple[Array, Array]:
 
     # The model is trusted at first. Later a margin makes sure that the bracket shrinks.
     margin = jnp.where(search.rounds == 1, FIRST_MARGIN, MARGIN)
+    last = select(is_bracketed, search.other, search.low)
+    margin = jnp.where(_is_rough(line, search.rounds - 1, last), 0, margin)
     blind = jnp.where(near.step > 0, 0.5, BLIND_SHRINK / boldness)
     inside = jnp.clip(fraction, jnp.where(near.step > 0, margin, FIRST_MARGIN), 1 - margin)
     inside = jnp.where((fraction > 0) & (fraction < 1) & is_finite(far), inside, blind)

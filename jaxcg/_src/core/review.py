@@ -28,7 +28,7 @@ def review(
     convergence = _record(iteration, old, new, candidate, flow)
 
     # Without a dense matrix, small steps are weaker evidence that no large one is left.
-    patience = 3 if isinstance(old.direction.memory, Factor) else 5 + new.nit // 20
+    patience = 3 if isinstance(old.direction.memory, Factor) else 5 + new.nfev // 20
     is_quiet = stopping.heeds_grain(limits, convergence) & (convergence.quiet >= patience)
     obstacle = stopping.obstacle(convergence, new.nfev, ending, epsilon, method, is_quiet)
     obstacle = jnp.where(is_doing(old, Task.PROBE), Status.RUNNING.value, obstacle)

@@ -118,9 +118,11 @@ def _rebuild(
     # cancellation, the size of its terms shows in g.x instead.
     terms = verdict.grain(x, free, like) / (2 * vectors.epsilon(x))
     noise = first_trial.rounding(iteration.epsilon, jnp.maximum(jnp.abs(value), terms))
+    # Nor does it keep the first value, by which a failed search judges the noise. Guess it.
+    fall = 16 * noise + jnp.nan_to_num(jnp.abs(value) * (start_norm / norm), posinf=0)
     has_stopped = search["step"] == 0
     has_records = ~has_stopped & (jnp.abs(value - stored.value.astype(like.dtype)) <= noise)
-    convergence = stopping.start(value + 16 * noise, norm)._replace(
+    convergence = stopping.start(value + fall, norm)._replace(
         start_norm=start_norm,
         record_value=value,
         record_norm=jnp.where(has_records, search["record_norm"].astype(like.dtype), norm),
