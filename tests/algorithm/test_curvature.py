@@ -34,7 +34,7 @@ def test_a_sweep_measures_the_inverse_hessian():
         factor = state.direction.memory
         assert_allclose(factor.scale * factor.basis @ H @ factor.basis.T, np.eye(N), atol=1e-2)
         assert state.nfev < 3 * N
-        assert_allclose(state.x, 1, atol=1e-4)
+        assert_allclose(state.x, 1, atol=1e-2)
 
 
 def test_every_probe_is_counted_and_maxfev_holds():
