@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcg
+from examples import lennard_jones
 from jaxcg._src.algorithm.curvature import Factor
 from jaxcg._src.algorithm.interpolation import Trial, final_curvature
 from jaxcg._src.algorithm.memory import Limited
@@ -80,8 +81,15 @@ def test_awkward_hessians_solve_under_vmap():
     assert (results.fun < 1e-12).all()
 
 
+def test_a_sweep_on_a_steep_wall_does_not_scatter_a_cluster():
+    starts = lennard_jones.starts(7, 96)
+    results = jax.vmap(lambda x0: jaxcg.minimize(lennard_jones.energy, x0))(starts)
+    assert results.success.all()
+    assert np.mean(results.fun < -15.5) > 0.95  # its four minima lie between -16.6 and -15.5
+
+
 def costly(x):
-    return jnp.sum(jnp.tanh(np.ones((500, x.size)) @ x) ** 2)
+    return jnp.sum(jnp.tanh(np.ones((2000, x.size)) @ x) ** 2)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,11 @@ from jaxcg._src.algorithm.memory import LARGEST_BOOST, Base, Pair, Shaped, times
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
+# A Hessian is soon out of date on a steep wall. So a sweep waits for this many steps along which
+# the curvature changed by at most this share,
+STEADY_STEPS, STEADY_CHANGE = 2, 0.1
+# and ends at a negative curvature of this share of the one expected, where Newton's step is wild.
+CONCAVE = 1e-3
 # A probe aims for this share of a recent step's decrease, too little for the Hessian to change.
 PROBE_SHARE = 1e-4
 # It is repeated once if it finds this many times the curvature expected, or so few epsilons of it,
@@ -37,8 +42,9 @@ class Survey(NamedTuple):
     """Whether a sweep begins now."""
     nfev: Array
     value: Array
+    step: Array
     decrease: Array
-    """That of the last search."""
+    """Those of the last search."""
     noise: Array
     """The least `s.y` that rounding does not hide."""
     longest: Array
@@ -64,13 +70,23 @@ class Factor(NamedTuple):
     swept_nfev: Array
     """When the last sweep ended, or zero."""
     swept_value: Array
+    steady: Array
+    """Steps in a row along which the curvature hardly changed."""
 
     @classmethod
     def empty(cls, grad: Vector, like: Array) -> "Factor":
         size, zero = vectors.size(grad), jnp.zeros((), like.dtype)
         basis, heading = jnp.eye(size, dtype=like.dtype), jnp.zeros(size, like.dtype)
         return cls(
-            basis, zero, heading, jnp.int32(size), zero + 1, zero, jnp.int32(0), zero + jnp.inf
+            basis,
+            zero,
+            heading,
+            jnp.int32(size),
+            zero + 1,
+            zero,
+            jnp.int32(0),
+            zero + jnp.inf,
+            jnp.int32(0),
         )
 
     @property
@@ -84,13 +100,16 @@ class Factor(NamedTuple):
     def is_due(self, nfev: Array) -> Array:
         """Whether enough was spent without a sweep to pay for one. They come ever less often."""
         later = 2 * self.swept_nfev + 6 * self.size + 20
-        return nfev >= jnp.where(self.swept_nfev > 0, later, (self.size + 3) // 4 + 3)
+        is_paid = nfev >= jnp.where(self.swept_nfev > 0, later, (self.size + 3) // 4 + 3)
+        return is_paid & (self.steady >= STEADY_STEPS)
 
     def update(self, pair: Pair, base: Base) -> tuple["Factor", Shaped]:
         """Learn `pair`. Then shape its gradient, or name the next probe. `base` is the identity."""
         survey = pair.survey
+        is_steady = jnp.abs(pair.step - survey.step) <= STEADY_CHANGE * survey.step
         learnt = self._learn(pair)._replace(
             pace=jnp.where(self.is_sweeping, self.pace, jnp.fmax(survey.decrease, self.pace / 2)),
+            steady=jnp.where(is_steady, self.steady + 1, 0),
             swept_nfev=jnp.where(survey.begins, survey.nfev + self.size, self.swept_nfev),
             swept_value=jnp.where(survey.begins, survey.value, self.swept_value),
         )
@@ -114,6 +133,8 @@ class Factor(NamedTuple):
         is_short = (found < SURPRISE * survey.epsilon) & (4 * jnp.sum(s * s) < survey.longest**2)
         repeats = is_probe & (is_long | is_short) & (self.stretch == 1)
         learns &= ~repeats
+        row = jnp.where(is_probe & ~repeats, self.row + 1, self.row)
+        is_concave = is_probe & learns & (sy < 0) & (found > CONCAVE)
 
         # BFGS is slow to enlarge a matrix that is too small, so scale it up (Oren and Luenberger).
         most = jnp.where(self.swept_nfev > 0, LARGEST_BOOST_AFTER_SWEEP, LARGEST_BOOST)
@@ -127,7 +148,7 @@ class Factor(NamedTuple):
             basis=boost * self.basis + weights[:, None] * jnp.where(learns, s, 0)[None, :],
             scale=scale,
             heading=self.heading / jnp.where(learns, length, 1),
-            row=jnp.where(is_probe & ~repeats, self.row + 1, self.row),
+            row=jnp.where(is_concave, self.size, row),
             stretch=jnp.where(repeats, jnp.where(is_short, LONGER, SHORTER), 1).astype(sy.dtype),
         )
 

@@ -20,6 +20,7 @@ Memory = Factor | Dense | Limited | Newest
 # What memory="auto" means, by the number of real unknowns.
 ALWAYS_DENSE = 32
 DENSE_UP_TO = 2048
+DENSE_COST = 8  # operations for each entry of the matrix, in a step
 PAIRS_UP_TO = 100_000
 PAIRS = 10
 
@@ -234,7 +235,9 @@ def _empty_memory(method: Method, grad: Vector, zero: Array, cost: float | None)
     is_split = vectors.is_split(grad, zero)
     if length == "auto":
         is_real = not any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(grad))
-        repays = size <= ALWAYS_DENSE or (size <= DENSE_UP_TO and size**2 <= (cost or 0))
+        repays = size <= ALWAYS_DENSE or (
+            size <= DENSE_UP_TO and DENSE_COST * size**2 <= (cost or 0)
+        )
         if repays and method.preconditioner is None and is_real and not is_split:
             length = "dense"
         else:  # at the largest sizes, only what needs no storage

@@ -64,6 +64,7 @@ def _survey(iteration: Iteration, state: State, noise: Array) -> Survey | None:
         begins=is_doing(state, Task.PROBE),
         nfev=state.nfev,
         value=state.fun.astype(noise.dtype),
+        step=state.step,
         decrease=convergence.left,
         noise=noise + 1000 * convergence.grain,
         longest=vectors.epsilon(x) ** (1 / 3) * size,
