@@ -47,6 +47,8 @@ def draw(results: Results, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for name, (costs, solvers) in pages.items():
         measured = [cost for cost in costs if len(results.having(solvers, cost)) > 1]
+        if name == "profile-peers":  # the peers alone would say nothing of jaxcg
+            measured = [cost for cost in measured if results.having(["jaxcg"], cost)]
         if not measured:
             continue
         figure = Figure((2 + 4.5 * len(measured), 4), layout="constrained")

@@ -84,6 +84,8 @@ def summary(results: Results) -> str:
 def times(versions: list[Results]) -> str:
     """Each solver's time over jaxcg's, in brackets unless the two were timed together."""
     timed = [results for results in versions if results.having(["jaxcg"], "seconds")]
+    if not timed:
+        return "Not measured on the present code; see [Running it](#running-it)."
     timed.sort(key=lambda results: version_key(results.version))
 
     def one(results: Results, name: str) -> str:
