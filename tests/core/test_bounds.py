@@ -12,6 +12,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
 from jaxcg import Method, Status
+from jaxcg._src.backend.control_flow import BRANCHING, MASKED
+from jaxcg._src.core.objective import Problem
+from jaxcg._src.core.options import Options
+from jaxcg._src.core.state import is_running
+from jaxcg._src.core.trip import trip
 from tests.common import rosenbrock, status_of
 
 INF = np.inf
@@ -45,6 +50,30 @@ def test_random_boxes_match_bounded_least_squares(name):
         assert_array_equal(result.x == lower, wanted.active_mask < 0)
         assert_array_equal(result.x == upper, wanted.active_mask > 0)
         assert_allclose(result.jac, jax.grad(squares)(result.x, *data), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["pairs", "newest", "none"])
+def test_steps_clear_of_the_bounds_are_those_that_the_masks_would_give(name):
+    """The path leaves one bound, runs clear of all, and meets another."""
+    options = Options.of(Problem(rosenbrock), METHODS[name], 1e-6, 0.0, None, None)
+    x0 = jnp.array([-0.2, 0.3, 0.5, 0.0])
+    iteration, x0 = options.within(x0, -0.2, np.array([0.8, 2, 2, 2])).prepare(x0, None, ())
+
+    def both(state, _):
+        quick, general = (trip(iteration, state, flow) for flow in (BRANCHING, MASKED))
+        directions = quick.direction.vector, general.direction.vector
+        return general, (is_running(state), general.variables, *directions)
+
+    runs, path, *directions = lax.scan(both, iteration.blank(x0), length=120)[1]
+    is_inside = np.all((path > -0.2) & (path[:, :1] < 0.8), axis=1)[runs]
+    assert is_inside.sum() > 10 and not is_inside[0] and not is_inside[-1]
+    assert_allclose(directions[0][runs], directions[1][runs], rtol=1e-6, atol=1e-9)
+
+
+def test_a_first_search_follows_the_bends_to_a_corner():
+    weights = np.logspace(0, 5, 200)
+    result = jaxcg.minimize(lambda x: weights @ x**2, np.full(200, 0.5), lower=0.1)
+    assert result.success and result.nit == 1 and np.all(result.x == 0.1)
 
 
 WEIGHTS = np.array([1.0, -2.0, 0.5])

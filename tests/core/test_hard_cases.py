@@ -171,6 +171,25 @@ def test_gradient_whose_square_underflows_is_no_success(solve):
     assert not (result.success and np.any(result.jac))
 
 
+def test_a_value_that_cancels_to_zero_wastes_no_search():
+    def arrowhead(x):
+        return jnp.sum((x[:-1] ** 2 + x[-1] ** 2) ** 2 - 4 * x[:-1] + 3)
+
+    result = jaxcg.minimize(arrowhead, np.ones(5000), tol=1e-6)
+    assert result.success and result.nfev < 30  # a failed search alone takes 30
+    np.testing.assert_allclose(result.x, np.append(np.ones(4999), 0), atol=1e-6)
+
+
+def test_underflow_in_one_leaf_is_not_hidden_by_a_finer_one():
+    def fun(x):
+        return 1e-22 * jnp.sum((x["coarse"] - 1) ** 2) + 1e-30 * jnp.sum((x["fine"] - 1) ** 2)
+
+    x0 = {"coarse": np.zeros(2, np.float32), "fine": np.zeros(2)}
+    result = jaxcg.minimize(fun, x0, tol=1e-25, method="hybrid")
+    assert result.jac["coarse"].tolist() == pytest.approx([-2e-22] * 2, rel=1e-6, abs=0)
+    assert status_of(result) == Status.PRECISION_LIMIT
+
+
 @pytest.mark.float32
 @pytest.mark.parametrize("method", [None, "hybrid"])
 class TestFloat32:

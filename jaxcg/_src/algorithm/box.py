@@ -107,7 +107,7 @@ def chord(is_clipped: Vector, direction: Vector, step: Array, old: Vector, new: 
     return jax.tree.map(jnp.where, is_clipped, straight, direction)
 
 
-def gradient_change(stood_still: Vector, old: Vector, new: Vector) -> Vector:
-    """`y`, without the variables that stood still: memory is to learn the free ones' Hessian."""
-    change = without(stood_still, vectors.subtract(vectors.widen(new), vectors.widen(old)))
+def gradient_change(is_on_bound: Vector, old: Vector, new: Vector) -> Vector:
+    """`y`, without the variables on a bound: memory is to learn the others' Hessian."""
+    change = without(is_on_bound, vectors.subtract(vectors.widen(new), vectors.widen(old)))
     return jax.tree.map(lambda y: jnp.where(jnp.isinf(y), 0, y), change)

@@ -29,8 +29,8 @@ PROBE_SHARE = 1e-4
 SURPRISE = 1e4
 # at one of these multiples of its length. The shorter goes the other way, in case of a NaN.
 SHORTER, LONGER = -0.03, 1e3
-# A measured matrix needs little enlarging.
-LARGEST_BOOST_AFTER_SWEEP = 4.0
+# The first pair's scale fits the stiffest direction, so the others start this much larger.
+SEED = 3.0
 # Negative curvature counts by its size, but says too little to lengthen a row more than this.
 LONGEST_CONCAVE_ROW = 10.0
 
@@ -98,8 +98,8 @@ class Factor(NamedTuple):
         return self.row < self.size
 
     def is_due(self, nfev: Array) -> Array:
-        """Whether enough was spent without a sweep to pay for one. They come ever less often."""
-        later = 2 * self.swept_nfev + 6 * self.size + 20
+        """Whether enough was spent without a sweep to pay for one."""
+        later = self.swept_nfev + 6 * self.size + 20
         is_paid = nfev >= jnp.where(self.swept_nfev > 0, later, (self.size + 3) // 4 + 3)
         return is_paid & (self.steady >= STEADY_STEPS)
 
@@ -116,9 +116,6 @@ class Factor(NamedTuple):
         factor = learnt._choose_row(survey, pair.is_usable)
         return factor, factor._shape(pair.grad, survey)
 
-    def rebase(self, grad: Vector) -> "Factor":
-        return self
-
     def _learn(self, pair: Pair) -> "Factor":
         """Make every row conjugate to the move `s = B'v`, and give `v` the curvature found."""
         survey, is_probe, sy = pair.survey, self.is_sweeping, pair.curvature
@@ -127,7 +124,7 @@ class Factor(NamedTuple):
         vv, ww, vw = jnp.sum(v * v), jnp.sum(w * w), jnp.sum(v * w)
 
         learns = jnp.where(is_probe, sy != 0, sy > 0) & jnp.isfinite(sy * ww) & (vv > 0)
-        scale = jnp.where((self.scale == 0) & learns, sy / ww, self.scale)
+        scale = jnp.where((self.scale == 0) & learns, SEED * sy / ww, self.scale)
         found = jnp.abs(sy) * scale / vv  # the curvature, over what P expected
         is_long = ~(found < SURPRISE) | ~jnp.isfinite(ww)
         is_short = (found < SURPRISE * survey.epsilon) & (4 * jnp.sum(s * s) < survey.longest**2)
@@ -137,9 +134,9 @@ class Factor(NamedTuple):
         is_concave = is_probe & learns & (sy < 0) & (found > CONCAVE)
 
         # BFGS is slow to enlarge a matrix that is too small, so scale it up (Oren and Luenberger).
-        most = jnp.where(self.swept_nfev > 0, LARGEST_BOOST_AFTER_SWEEP, LARGEST_BOOST)
-        is_boosted = learns & ~is_probe & (self.scale > 0)
-        boost = jnp.where(is_boosted, jnp.sqrt(jnp.clip(1 / found, 1, most)), 1)
+        # Not a measured one, which that would spoil in every other direction.
+        is_boosted = learns & (self.swept_nfev == 0) & (self.scale > 0)
+        boost = jnp.where(is_boosted, jnp.sqrt(jnp.clip(1 / found, 1, LARGEST_BOOST)), 1)
         length = jnp.maximum(1 / jnp.sqrt(found), 16 * survey.epsilon * boost)
         length = jnp.where(sy > 0, length, jnp.minimum(length, LONGEST_CONCAVE_ROW))
         conjugate = jnp.where(sy > 0, boost * (vw / vv * v - w) / sy, 0)

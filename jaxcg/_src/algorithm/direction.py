@@ -148,6 +148,7 @@ def turn(
             is_usable=~forget,
             step=taken.length,
             survey=survey,
+            is_difference=change is None,
         )
         memory, (shaped, grad_squared, coordinates) = memory.update(pair, base)
         if isinstance(memory, Factor):
@@ -190,35 +191,35 @@ def turn_in_box(
     path: BentPath,
     x: Vector,
     grad: Vector,
+    norm_squared: Array,
     taken: Step,
     survey: Survey | None,
 ) -> Direction:
-    """`turn`, for the variables that no bound holds at `x`.
+    """`turn`, for the variables that no bound holds at `x`. Theirs is `norm_squared`.
 
     The step is told as a straight one, along its chord, between gradients that differ by `y`.
     """
-    like, is_held = taken.length, box.is_held(x, grad)
-    free = vectors.widen(boxes.without(is_held, grad))
-    stood_still = jax.tree.map(lambda d: d == 0, old.vector)
-    if isinstance(old.memory, Factor):
-        stood_still = vectors.select(old.memory.is_sweeping, box.touches(x), stood_still)
-    change = boxes.gradient_change(stood_still, path.old_grad, path.grad)
+    like, free = taken.length, vectors.widen(box.free(x, grad))
+    is_on_bound = box.touches(x)
+    change = boxes.gradient_change(is_on_bound, path.old_grad, path.grad)
     earlier = vectors.subtract(free, change)
     chord = boxes.chord(path.is_clipped, old.vector, path.step, path.old_x, path.x)
-    norm_squared, overlap, slope, old_slope = (
+    change_dot_grad, slope, rise = (
         vectors.dot(left, right, like)
-        for left, right in ((free, free), (free, earlier), (free, chord), (earlier, chord))
+        for left, right in ((free, change), (free, chord), (change, chord))
     )
-    is_bent = vectors.any_leaf(lambda mask: mask, path.is_clipped, like)
-    old = old._replace(vector=chord, slope=old_slope)
+    old = old._replace(vector=chord, slope=slope - rise)
     if old.memory is None:
         old = old._replace(grad_squared=vectors.dot(earlier, _precondition(method, earlier), like))
-    else:
-        old = old._replace(memory=old.memory.rebase(earlier))
     # The cubic says nothing about a bent path.
-    length = jnp.where(is_bent & (taken.length != 0), path.step, taken.length)
-    taken = Step(length, slope, taken.is_quadratic & ~is_bent, taken.forget, is_bent)
-    gradients = Gradients(free, earlier, norm_squared, overlap, change)
+    length = jnp.where(taken.is_bent & (taken.length != 0), path.step, taken.length)
+    is_quadratic = taken.is_quadratic & ~taken.is_bent
+    if isinstance(old.memory, Limited | Newest):
+        # Exact steps buy nothing once the free variables change.
+        is_released = jax.tree.map(lambda is_on, g: is_on & (g != 0), is_on_bound, free)
+        is_quadratic &= ~vectors.any_of(is_released, like)
+    taken = taken._replace(length=length, slope=slope, is_quadratic=is_quadratic)
+    gradients = Gradients(free, earlier, norm_squared, norm_squared - change_dot_grad, change)
     return confine(turn(method, old, gradients, taken, survey), box, x, grad)
 
 

@@ -30,6 +30,8 @@ CAREFUL = 0.1
 TINY_ROUNDS, TINY_BEND = 8, 1e-3
 # A share of the slope that is too large to leave to rounding.
 ROUGH = 4e-6
+# f may stay the same along a step that promises this many roundings of the first value.
+HIDDEN = 64
 # A search is not narrowed below this share of the grain.
 FINEST = 0.25
 # Backing off from a non-finite trial.
@@ -187,8 +189,10 @@ def advance(
         is_flat &= ~_is_rough(line, search.rounds, trial)
         if is_bent is not None:
             forecast = jnp.where(is_bent, jnp.minimum(bent_forecast, 0), forecast)
-            # Past a bend the minimum may be a kink, where no step is flat.
-            is_flat |= is_bent & ((trial.slope >= options.c2 * line.slope) | _is_bracketed(search))
+            # Past a bend the minimum may be a kink, where no step is flat. And the slope has lost
+            # the clipped variables' share, so a blind search goes on for as long as f falls.
+            least = jnp.where(line.is_blind, 0, options.c2 * line.slope)
+            is_flat = jnp.where(is_bent, (trial.slope >= least) | _is_bracketed(search), is_flat)
         decreases = _decreases(options, line, trial, forecast)
         merits.append(jnp.where(decreases & (is_flat | is_solved), jnp.abs(trial.slope), jnp.inf))
         search = _absorb(line, search, trial, decreases)
@@ -273,6 +277,10 @@ def _decreases(options: StrongWolfe, line: Line, trial: Trial, forecast: Array) 
     """Armijo's condition, up to rounding. A non-finite trial is a step too long."""
     c1 = max(options.c1, min(FIRST_C1, options.c2 / 2))
     limit = line.value + jnp.where(line.is_blind, c1 * forecast, options.c1 * forecast) + line.noise
+    if options.approximate:
+        # Terms that cancel, as at a minimum of zero, can hide a decrease far above the noise.
+        is_hidden = -forecast < HIDDEN * jnp.finfo(limit.dtype).eps * jnp.abs(line.ceiling)
+        limit = jnp.where(is_hidden & (trial.value == line.value), line.value, limit)
     return is_finite(trial) & (trial.value <= jnp.minimum(limit, line.ceiling))
 
 

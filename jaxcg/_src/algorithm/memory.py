@@ -34,6 +34,8 @@ class Pair(NamedTuple):
     """The move as a multiple of the search direction."""
     survey: Any = None
     """For a `Factor`."""
+    is_difference: bool = True
+    """Whether `y` is `g` less the latest gradient, so that its products follow from theirs."""
 
 
 Base = Callable[[Vector], Vector]
@@ -109,7 +111,11 @@ class Limited(NamedTuple):
 
         pairs = jax.tree.map(store, self.pairs, pair.move, shaped_change)
         projection = _project(pairs, grad, pair.curvature)
-        moves_dot_change, changes_dot_change = jnp.split(projection - self.projection, 2)
+        if pair.is_difference:
+            of_change = projection - self.projection
+        else:
+            of_change = _project(pairs, pair.change, pair.curvature)
+        moves_dot_change, changes_dot_change = jnp.split(of_change, 2)
 
         is_new = jnp.arange(length, dtype=jnp.int32) == slot
         older = times(self.inverse, jnp.where(is_new, 0, moves_dot_change))
@@ -162,9 +168,6 @@ class Dense(NamedTuple):
         shaped = vectors.unflatten(jnp.where(pair.is_usable, times(matrix, g), g), grad)
         return Dense(matrix), Shaped.of(shaped, pair)
 
-    def rebase(self, grad: Vector) -> "Dense":
-        return self
-
 
 class Newest(NamedTuple):
     """The newest pair alone (Shanno, 1978). It is made of vectors that the solver holds anyway."""
@@ -173,8 +176,11 @@ class Newest(NamedTuple):
     """Of the latest gradient."""
 
     def update(self, pair: Pair, base: Base) -> tuple["Newest", Shaped]:
-        """Shape the gradient of `pair`, with no inner product. `base` is the identity."""
-        change_squared = 2 * pair.change_dot_grad + (self.norm_squared - pair.norm_squared)
+        """Shape the gradient of `pair`. `base` is the identity."""
+        if pair.is_difference:
+            change_squared = 2 * pair.change_dot_grad + (self.norm_squared - pair.norm_squared)
+        else:
+            change_squared = vectors.dot(pair.change, pair.change, pair.curvature)
         is_usable = pair.is_usable & (change_squared > 0)
         scale = jnp.where(is_usable, pair.curvature / change_squared, 1)
         of_change = -pair.move_dot_grad / change_squared
@@ -189,9 +195,6 @@ class Newest(NamedTuple):
             jax.tree.map(jnp.add, vectors.scale(scale, pair.grad), learnt),
             scale * pair.norm_squared + jnp.where(is_usable, overlap, 0),
         )
-
-    def rebase(self, grad: Vector) -> "Newest":
-        return Newest(vectors.dot(grad, grad, self.norm_squared))
 
 
 def times(matrix: Array, vector: Array, axis: int = 1) -> Array:

@@ -18,6 +18,7 @@ TRIPS_PER_CHECK = 4
 
 # The name scope by which `masked` tells our branches and loops from the objective's.
 _MASKABLE = "jaxcg_maskable"
+_SHORTCUT = "jaxcg_shortcut"
 
 
 class ControlFlow(NamedTuple):
@@ -32,6 +33,15 @@ class ControlFlow(NamedTuple):
             return vectors.select(condition, if_true(carry), if_false(carry))
         with jax.named_scope(_MASKABLE):
             return lax.cond(condition, if_true, if_false, carry)
+
+    def shortcut(
+        self, applies: Array, quick: Callable[[], Carry], general: Callable[[], Carry]
+    ) -> Carry:
+        """`general()`, which `quick()` equals where it `applies`. Under masks it saves nothing."""
+        if self.is_masked:
+            return general()
+        with jax.named_scope(_SHORTCUT):
+            return lax.cond(applies, quick, general)
 
     def unless_finished(self, goes_on: Array, new: Carry, old: Carry) -> Carry:
         return vectors.select(goes_on, new, old) if self.is_masked else new
@@ -55,9 +65,12 @@ def masked(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def _mask(equation: JaxprEqn) -> Callable[..., Any] | None:
-    if not str(equation.source_info.name_stack).endswith(_MASKABLE):
-        return None
     name, parameters = equation.primitive.name, equation.params
+    scope = str(equation.source_info.name_stack)
+    if name == "cond" and scope.endswith(_SHORTCUT):
+        return functools.partial(_general_branch, parameters)
+    if not scope.endswith(_MASKABLE):
+        return None
     if name == "cond":
         return functools.partial(_both_branches, parameters)
     if name == "while" and not parameters["cond_jaxpr"].out_avals[0].shape:  # or vmap masked it
@@ -68,6 +81,10 @@ def _mask(equation: JaxprEqn) -> Callable[..., Any] | None:
 def _both_branches(parameters: dict[str, Any], index: Array, *operands: Array) -> list[Array]:
     if_false, if_true = (_call(branch, *operands) for branch in parameters["branches"])
     return _select(index == 1, if_true, if_false)
+
+
+def _general_branch(parameters: dict[str, Any], _: Array, *operands: Array) -> list[Array]:
+    return [result.copy() for result in _call(parameters["branches"][0], *operands)]
 
 
 def _masked_loop(parameters: dict[str, Any], *operands: Array) -> list[Array]:

@@ -27,6 +27,7 @@ REDUCTIONS = {
     "reduce_prod": (lax.mul, lax.reduce_prod),
     "reduce_max": (lax.max, lax.reduce_max),
     "reduce_min": (lax.min, lax.reduce_min),
+    "reduce_or": (lax.bitwise_or, lax.reduce_or),
 }
 SCATTERS = {"scatter": lambda _, new: new, "scatter-add": lax.add}
 

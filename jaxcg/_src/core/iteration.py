@@ -60,7 +60,9 @@ class Iteration:
             status = jnp.where(is_empty, Status.INVALID_BOUNDS.value, status)
             fun = jnp.where(is_empty, jnp.inf, fun)
             x = jax.tree.map(functools.partial(jnp.where, is_empty), x, self.box.clip(x))
-            heading = heading._replace(vector=self.box.inward(x))
+            inward = self.box.inward(x)
+            can_move = vectors.any_leaf(lambda d: d != 0, inward, zero).astype(zero.dtype)
+            heading = heading._replace(vector=inward, grad_squared=can_move)
         # Not finite exactly when x is not, even where its square overflows.
         poison = jnp.where(vectors.all_finite(x, zero), zero, jnp.nan)
         state = State(
@@ -126,10 +128,11 @@ class Iteration:
         """Rule out the successes that only overflow or underflow made."""
         like, goal = state.step, stopping.threshold(self.limits, state.convergence)
         goal = jnp.where(self.limits.is_default & (state.convergence.calm == 0), 0, goal)
+        goal = jnp.maximum(goal, state.convergence.norm)  # no true norm is below an entry
         is_steep = vectors.any_leaf(
             lambda g: jnp.abs(g).astype(like.dtype) > 2 * goal, self.free_gradient(state), like
         )
-        is_false = (state.status == Status.SUCCESS.value) & is_steep & (state.convergence.norm == 0)
+        is_false = (state.status == Status.SUCCESS.value) & is_steep
         status = jnp.where(is_false, Status.PRECISION_LIMIT.value, state.status)
         status = jnp.where(has_overflowed(state), Status.NONFINITE.value, status)
         return state._replace(status=status)

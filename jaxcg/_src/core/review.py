@@ -71,7 +71,12 @@ def _record(
     left = jnp.where(is_uninformed, before.left, verdict.decrease(old.line, taken, moves))
 
     def measure(_: Array) -> Array:
-        return verdict.grain(new.variables, iteration.free_gradient(new), value)
+        # Not those of `new`, which a branch would have copied out for it on every step.
+        point = candidate.sample.point
+        x, grad = vectors.select(moves, (point.x, point.evaluation.grad), (old.variables, old.grad))
+        return verdict.grain(
+            x, grad if iteration.box is None else iteration.box.free(x, grad), value
+        )
 
     if vectors.size(new.variables) <= ALWAYS_MEASURED:
         grain = measure(before.grain)

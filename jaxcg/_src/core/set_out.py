@@ -8,21 +8,20 @@ from jaxcg._src.algorithm.curvature import Factor, Survey
 from jaxcg._src.algorithm.direction import Direction, Gradients, Step
 from jaxcg._src.algorithm.interpolation import Trial, final_curvature
 from jaxcg._src.algorithm.line_search import Verdict
-from jaxcg._src.backend import barriers
+from jaxcg._src.backend.control_flow import ControlFlow
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.state import State, Task, is_doing
 from jaxcg._src.core.trials import Candidate
 from jaxcg._src.support import vectors
 
 
-def set_out(iteration: Iteration, old: State, new: State, candidate: Candidate) -> State:
-    value, norm = new.fun.astype(new.step.dtype), new.convergence.norm
+def set_out(
+    iteration: Iteration, old: State, new: State, candidate: Candidate, flow: ControlFlow
+) -> State:
+    value = new.fun.astype(new.step.dtype)
     noise = first_trial.noise(iteration.epsilon, value, new.convergence, old.line, old.search)
     step = _describe(old, new, candidate)
-    turned = _turn(iteration, old, new, candidate, step, _survey(iteration, new, noise))
-    if turned.memory is not None:
-        moves, found = candidate.outcome.moves, candidate.sample.point.evaluation.grad
-        new = new._replace(grad=barriers.select_after(turned.vector, moves, found, old.grad, norm))
+    turned = _turn(iteration, old, new, candidate, step, _survey(iteration, new, noise), flow)
     audits = is_doing(new, Task.AUDIT)
     if isinstance(turned.memory, Factor):
         task = jnp.where(turned.memory.is_sweeping, Task.PROBE.value, jnp.int32(Task.SEARCH.value))
@@ -80,17 +79,30 @@ def _turn(
     candidate: Candidate,
     step: Step,
     survey: Survey | None,
+    flow: ControlFlow,
 ) -> Direction:
-    method, box, (point, norm_squared, overlap) = iteration.method, iteration.box, candidate.sample
+    method, box, moves = iteration.method, iteration.box, candidate.outcome.moves
+    point, norm_squared, overlap, is_bent, is_inside = candidate.sample
     found = point.evaluation.grad
+    norm_squared = jnp.where(moves, norm_squared, new.convergence.norm**2)
     if box is None:
-        norm_squared = jnp.where(candidate.outcome.moves, norm_squared, new.convergence.norm**2)
         # A probe's gradient is not kept, so its change is not that of the state's.
         probed = None if survey is None else vectors.subtract(*vectors.widen((found, old.grad)))
         gradients = Gradients(new.grad, old.grad, norm_squared, overlap, probed)
         return direction.turn(method, old.direction, gradients, step, survey)
-    is_clipped = box.shrunk(old.variables, old.margin).is_blocked(point.x, old.direction.vector)
-    path = direction.BentPath(old.variables, old.grad, point.step, point.x, found, is_clipped)
-    return direction.turn_in_box(
-        method, old.direction, box, path, new.variables, new.grad, step, survey
-    )
+
+    def inside() -> Direction:
+        gradients = Gradients(found, old.grad, norm_squared, overlap)
+        return direction.turn(method, old.direction, gradients, step)
+
+    def in_box() -> Direction:
+        x, grad = vectors.select(moves, (point.x, found), (old.variables, old.grad))
+        is_clipped = box.shrunk(old.variables, old.margin).is_blocked(point.x, old.direction.vector)
+        path = direction.BentPath(old.variables, old.grad, point.step, point.x, found, is_clipped)
+        taken = step._replace(is_bent=is_bent)
+        return direction.turn_in_box(
+            method, old.direction, box, path, x, grad, norm_squared, taken, survey
+        )
+
+    # Beside a dense matrix the masks cost little, and a second update much compiling.
+    return flow.shortcut(moves & is_inside, inside, in_box) if survey is None else in_box()

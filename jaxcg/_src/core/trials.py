@@ -8,9 +8,11 @@ from jax import Array
 
 from jaxcg._src.algorithm import box as boxes
 from jaxcg._src.algorithm import line_search, stopping, verdict
+from jaxcg._src.algorithm.box import Box
 from jaxcg._src.algorithm.interpolation import Trial
 from jaxcg._src.algorithm.line_search import Finding, Outcome, Verdict
 from jaxcg._src.backend import barriers
+from jaxcg._src.backend.control_flow import MASKED, ControlFlow
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Evaluation
 from jaxcg._src.core.state import State, Task, is_doing
@@ -34,6 +36,17 @@ class Sample(NamedTuple):
     """g.g, of the part that no bound holds."""
     overlap: Any
     """g.g0. Taken here, it shares an all-reduce and lets `commit` overwrite g0 in place."""
+    is_bent: Any
+    is_inside: Any
+    """Under bounds, whether it is clear of them all. Only then is `overlap` known."""
+
+
+class _Sums(NamedTuple):
+    slope: Array
+    norm_squared: Array
+    overlap: Array
+    is_bent: Any
+    forecast: Any
 
 
 class Candidate(NamedTuple):
@@ -60,14 +73,16 @@ def evaluate(iteration: Iteration, state: State) -> Point:
     return jax.vmap(at)(line_search.trial_steps(state.search, width))
 
 
-def judge(iteration: Iteration, state: State, points: Point) -> tuple[State, Candidate]:
+def judge(
+    iteration: Iteration, state: State, points: Point, flow: ControlFlow
+) -> tuple[State, Candidate]:
     """Tell the search what `evaluate` found."""
     options = iteration.method.line_search
     if options.width == 1:
-        finding, sample = _measure(iteration, state, points)
+        finding, sample = _measure(iteration, state, points, flow)
         findings = [finding]
     else:
-        stack, sample = jax.vmap(lambda point: _measure(iteration, state, point))(points)
+        stack, sample = jax.vmap(lambda point: _measure(iteration, state, point, MASKED))(points)
         findings = [jax.tree.map(lambda v, i=i: v[i], stack) for i in range(options.width)]
 
     nfev = state.nfev + options.width
@@ -90,22 +105,24 @@ def judge(iteration: Iteration, state: State, points: Point) -> tuple[State, Can
     return judged._replace(search=search), Candidate(outcome, sample, ends_search)
 
 
-def _measure(iteration: Iteration, state: State, point: Point) -> tuple[Finding, Sample]:
+def _measure(
+    iteration: Iteration, state: State, point: Point, flow: ControlFlow
+) -> tuple[Finding, Sample]:
     box, like, heading = iteration.box, state.step, state.direction.vector
     value, grad, _ = point.evaluation
+
+    def along_line() -> _Sums:
+        dots = (vectors.dot(grad, other, like) for other in (heading, grad, state.grad))
+        no_bend = (None, None) if box is None else (jnp.zeros_like(like, bool), like)
+        return _Sums(*dots, *no_bend)
+
     if box is None:
-        slope, norm_squared, overlap = (
-            vectors.dot(grad, other, like) for other in (heading, grad, state.grad)
-        )
-        sample, is_bent, forecast = Sample(point, norm_squared, overlap), None, None
+        sums, is_inside = along_line(), None
     else:
-        is_clipped = box.shrunk(state.variables, state.margin).is_blocked(point.x, heading)
-        tangent, free = boxes.without(is_clipped, heading), box.free(point.x, grad)
-        slope = vectors.dot(boxes.where_moving(tangent, grad), tangent, like)
-        sample = Sample(point, vectors.dot(free, free, like), None)
-        is_bent = vectors.any_leaf(lambda mask: mask, is_clipped, like)
-        move = vectors.subtract(vectors.widen(point.x), vectors.widen(state.variables))
-        forecast = vectors.dot(boxes.where_moving(heading, state.grad), move, like)
+        is_inside = (state.margin == 0) & ~vectors.any_of(box.touches(point.x), like)
+        sums = flow.shortcut(is_inside, along_line, lambda: _along_path(box, state, point))
+    slope, norm_squared, overlap, is_bent, forecast = sums
+    sample = Sample(point, norm_squared, overlap, is_bent, is_inside)
     # A gradient whose square overflows is of no use either.
     slope = jnp.where(jnp.isfinite(sample.norm_squared), slope, jnp.nan)
     is_solved = stopping.is_solved(
@@ -115,14 +132,27 @@ def _measure(iteration: Iteration, state: State, point: Point) -> tuple[Finding,
     return Finding(trial, is_solved, is_bent, forecast), sample
 
 
+def _along_path(box: Box, state: State, point: Point) -> _Sums:
+    like, heading, grad = state.step, state.direction.vector, point.evaluation.grad
+    is_clipped = box.shrunk(state.variables, state.margin).is_blocked(point.x, heading)
+    tangent, free = boxes.without(is_clipped, heading), box.free(point.x, grad)
+    move = vectors.subtract(vectors.widen(point.x), vectors.widen(state.variables))
+    return _Sums(
+        slope=vectors.dot(boxes.where_moving(tangent, grad), tangent, like),
+        norm_squared=vectors.dot(free, free, like),
+        overlap=like,
+        is_bent=vectors.any_of(is_clipped, like),
+        forecast=vectors.dot(boxes.where_moving(heading, state.grad), move, like),
+    )
+
+
 def _back_off(
     iteration: Iteration, state: State, outcome: Outcome, finding: Finding, rounds_left: Array
 ) -> tuple[State, Outcome]:
     """Where f is not finite on a bound, keep later trials away from it, and move a start off it."""
     is_finite = line_search.is_finite(finding.trial)
     margin = jnp.where(finding.is_bent & ~is_finite, boxes.MARGIN, state.margin)
-    # Until the start is evaluated, the direction leads inward.
-    can_move = vectors.any_leaf(lambda d: d != 0, state.direction.vector, state.step)
+    can_move = state.direction.grad_squared > 0  # until the start is evaluated, it leads inward
     is_first = state.nfev == iteration.method.line_search.width
     retries = is_first & is_doing(state, Task.START) & ~is_finite & can_move & (rounds_left > 0)
     search = state.search._replace(

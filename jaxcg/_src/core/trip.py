@@ -7,6 +7,7 @@ the objective. The probes that measure curvature, and the audit of a stalled sol
 import jax.numpy as jnp
 
 from jaxcg._src.algorithm import line_search
+from jaxcg._src.backend import barriers
 from jaxcg._src.backend.control_flow import BRANCHING, ControlFlow
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Evaluation
@@ -15,12 +16,13 @@ from jaxcg._src.core.set_out import set_out
 from jaxcg._src.core.state import State, Task, is_doing, is_running
 from jaxcg._src.core.trials import Candidate, evaluate, judge
 from jaxcg._src.support import vectors
+from jaxcg._src.support.vectors import Vector
 
 
 def trip(iteration: Iteration, state: State, flow: ControlFlow = BRANCHING) -> State:
     """Evaluate a trial and judge it. Then commit to it, or propose another."""
     point = evaluate(iteration, state)
-    judged, candidate = judge(iteration, state, point)
+    judged, candidate = judge(iteration, state, point, flow)
     new = flow.branch(
         candidate.ends_search,
         lambda judged: commit(iteration, judged, candidate, flow),
@@ -40,18 +42,34 @@ def commit(iteration: Iteration, old: State, candidate: Candidate, flow: Control
     """End a search: take its step, if any, test for the end, and set out in a new direction."""
     new = _move(iteration, old, candidate)
     new = review(iteration, old, new, candidate, flow)
-    return set_out(iteration, old, new, candidate)
+    new = set_out(iteration, old, new, candidate, flow)
+    # The same x and gradient, written only once all that reads the old ones is done.
+    x, grad = _vectors(iteration, old, candidate, new.direction.vector)
+    return new._replace(variables=x, grad=grad)
 
 
 def _move(iteration: Iteration, old: State, candidate: Candidate) -> State:
     point, moves = candidate.sample.point, candidate.outcome.moves
     steps = moves & ~is_doing(old, Task.START)
-    fun, grad, aux = vectors.select(moves, point.evaluation, Evaluation(old.fun, old.grad, old.aux))
+    fun, _, aux = vectors.select(moves, point.evaluation, Evaluation(old.fun, old.grad, old.aux))
+    x, grad = _vectors(iteration, old, candidate)
     return old._replace(
-        variables=vectors.select(steps if iteration.box is None else moves, point.x, old.variables),
+        variables=x,
         fun=fun,
         grad=grad,
         aux=aux,
         nit=old.nit + steps.astype(jnp.int32),
         step=jnp.where(steps, point.step, old.step),
+    )
+
+
+def _vectors(
+    iteration: Iteration, old: State, candidate: Candidate, reader: Vector = None
+) -> tuple[Vector, Vector]:
+    """x and its gradient after the search. Under bounds, even a start may have moved."""
+    point, moves = candidate.sample.point, candidate.outcome.moves
+    shifts = moves & ~is_doing(old, Task.START) if iteration.box is None else moves
+    return (
+        barriers.select_after(reader, shifts, point.x, old.variables, old.step),
+        barriers.select_after(reader, moves, point.evaluation.grad, old.grad, old.step),
     )

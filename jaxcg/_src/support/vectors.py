@@ -108,6 +108,10 @@ def any_leaf(test: Callable[[Array], Array], vector: Vector, like: Array) -> Arr
     return total([jnp.any(test(v)).astype(like.dtype) for v in jax.tree.leaves(vector)], like) > 0
 
 
+def any_of(mask: Vector, like: Array) -> Array:
+    return any_leaf(lambda flags: flags, mask, like)
+
+
 def all_finite(vector: Vector, like: Array) -> Array:
     return ~any_leaf(lambda v: ~jnp.isfinite(v), vector, like)
 

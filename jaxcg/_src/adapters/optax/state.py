@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxcg._src.algorithm.direction import Memory
 from jaxcg._src.algorithm.memory import Dense, Limited, Newest
+from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
 
@@ -73,7 +74,7 @@ def load_memory(stored: dict[str, Any], grad: Vector, dtype: Any) -> Memory | No
     if "matrix" in stored:
         return Dense(stored["matrix"].astype(dtype))
     if "norm_squared" in stored:
-        return Newest(stored["norm_squared"].astype(dtype)).rebase(grad)
+        return Newest(vectors.dot(grad, grad, stored["norm_squared"].astype(dtype)))
     memory = Limited(
         pairs=jax.tree.unflatten(jax.tree.structure(grad), stored["pairs"]),
         inverse=stored["inverse"].astype(dtype),

@@ -90,7 +90,7 @@ def _is_outside(box: Box | None, x: Vector, like: Array) -> Array:
     if box is None:
         return jnp.bool_(False)
     is_moved = jax.tree.map(lambda new, old: (new != old) & (old == old), box.clip(x), x)
-    return vectors.any_leaf(lambda mask: mask, is_moved, like) & ~box.is_empty(like)
+    return vectors.any_of(is_moved, like) & ~box.is_empty(like)
 
 
 def _rebuild(
@@ -157,7 +157,7 @@ def _resume_direction(
     free, x = iteration.free_gradient(state), state.variables
 
     def anywhere(test: Callable[..., Array], *trees: Vector) -> Array:
-        return vectors.any_leaf(lambda mask: mask, jax.tree.map(test, *trees), like)
+        return vectors.any_of(jax.tree.map(test, *trees), like)
 
     def inside(heading: Direction) -> Direction:
         if iteration.box is None:
