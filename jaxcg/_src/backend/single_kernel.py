@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxcg._src.backend import rewrites
+from jaxcg._src.backend import rewrites, tall_matrices
 from jaxcg._src.support import jaxprs
 
 Output = TypeVar("Output")
@@ -45,16 +45,22 @@ SAFE_PRIMITIVES = STORAGE | frozenset(
 
 def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
     """`function(*operands)`, as one kernel if that is safe. Call it only for the CPU."""
+    # The vmap rule outlives this call, so it must not hold the constants, which may be tracers.
     consts, jaxpr, structure = jaxprs.trace(function, *operands)
-    count = len(consts)  # the vmap rule outlives this call, so it must not hold their tracers
 
-    def evaluate(rule: jaxprs.Rule, *inputs: Any) -> list[jax.Array]:
+    def evaluate(jaxpr: Jaxpr, rule: jaxprs.Rule, inputs: Any) -> list[jax.Array]:
         tuned = jaxprs.rewrite(jaxpr, rule) if IS_TESTED and is_local() else jaxpr
+        count = len(jaxpr.constvars)
         return jax.core.eval_jaxpr(tuned, inputs[:count], *inputs[count:])
 
-    plain = functools.partial(evaluate, rewrites.anywhere)
-    kernel = _kernel(functools.partial(evaluate, rewrites.in_kernel), plain)
-    chosen = kernel if can_be_one_kernel(jaxpr) else plain
+    def plain(*inputs: Any) -> list[jax.Array]:
+        return evaluate(jaxpr, rewrites.anywhere, inputs)
+
+    def body(*inputs: Any) -> list[jax.Array]:
+        turned, arrays = tall_matrices.by_columns(jaxpr, inputs) if IS_TESTED else (jaxpr, inputs)
+        return evaluate(turned, rewrites.in_kernel, arrays)
+
+    chosen = _kernel(body, plain) if can_be_one_kernel(jaxpr) else plain
     return structure.unflatten(chosen(*consts, *jax.tree.leaves(operands)))
 
 
