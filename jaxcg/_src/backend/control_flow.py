@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxcg._src.backend import scalars
-from jaxcg._src.support import jaxprs, vectors
+from jaxcg._src.support import jaxprs
 
 Carry = TypeVar("Carry")
 
@@ -20,25 +20,27 @@ TRIPS_PER_CHECK = 4
 _MASKABLE = "jaxcg_maskable"
 
 
-class ControlFlow(NamedTuple):
-    """Real branches, or masks: both sides are computed, and a loop may run on past its end."""
+def branch(
+    condition: Array,
+    if_true: Callable[[Carry], Carry],
+    if_false: Callable[[Carry], Carry],
+    carry: Carry,
+) -> Carry:
+    """A `cond` of which `masked` computes both sides."""
+    with jax.named_scope(_MASKABLE):
+        return lax.cond(condition, if_true, if_false, carry)
 
-    is_masked: bool
 
-    def branch(
-        self, condition: Array, if_true: Callable[[Carry], Carry], if_false: Any, carry: Carry
-    ) -> Carry:
-        if self.is_masked:
-            return vectors.select(condition, if_true(carry), if_false(carry))
-        with jax.named_scope(_MASKABLE):
-            return lax.cond(condition, if_true, if_false, carry)
+class ControlFlow:
+    """`branch`, as a trip is handed it."""
+
+    branch = staticmethod(branch)
 
     def unless_finished(self, goes_on: Array, new: Carry, old: Carry) -> Carry:
-        return vectors.select(goes_on, new, old) if self.is_masked else new
+        return new
 
 
-BRANCHING = ControlFlow(is_masked=False)
-MASKED = ControlFlow(is_masked=True)
+BRANCHING = ControlFlow()
 
 
 def repeat(
@@ -50,8 +52,14 @@ def repeat(
 
 
 def masked(jaxpr: Jaxpr) -> Jaxpr:
-    """`jaxpr` with masks in place of each `BRANCHING.branch` and `repeat`."""
+    """`jaxpr` with masks in place of each `branch` and `repeat`."""
     return jaxprs.rewrite(jaxpr, _mask)
+
+
+def with_masks(function: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """`function(carry)`, `masked`. A `vmap` of a branch would copy all it reads for each member."""
+    consts, jaxpr, structure = jaxprs.trace(function, carry)
+    return structure.unflatten(jax.core.eval_jaxpr(masked(jaxpr), consts, *jax.tree.leaves(carry)))
 
 
 def _mask(equation: JaxprEqn) -> Callable[..., Any] | None:

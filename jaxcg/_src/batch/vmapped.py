@@ -1,12 +1,13 @@
 """Solve a batch in a fixed number of vmapped lanes, each refilled when its problem ends."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._src.backend.control_flow import MASKED
+from jaxcg._src.backend import control_flow
 from jaxcg._src.batch.problems import Batch, Member
 from jaxcg._src.core import loop
 from jaxcg._src.core.iteration import Iteration
@@ -74,7 +75,8 @@ def _blank(iteration: Iteration, member: Member) -> State:
 
 
 def _trip(iteration: Iteration, _: Member, state: State) -> State:
-    return trip(iteration, state, MASKED)
+    new = control_flow.with_masks(functools.partial(trip, iteration), state)
+    return vectors.select(is_running(state), new, state)
 
 
 def _result(iteration: Iteration, _: Member, state: State) -> Result:
