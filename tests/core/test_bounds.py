@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
 from jaxcg import Method, Status
-from jaxcg._src.backend.control_flow import BRANCHING, MASKED
+from jaxcg._src.backend.control_flow import with_masks
 from jaxcg._src.core.objective import Problem
 from jaxcg._src.core.options import Options
 from jaxcg._src.core.state import is_running
@@ -60,7 +60,8 @@ def test_steps_clear_of_the_bounds_are_those_that_the_masks_would_give(name):
     iteration, x0 = options.within(x0, -0.2, np.array([0.8, 2, 2, 2])).prepare(x0, None, ())
 
     def both(state, _):
-        quick, general = (trip(iteration, state, flow) for flow in (BRANCHING, MASKED))
+        once = functools.partial(trip, iteration)
+        quick, general = once(state), with_masks(once, state)
         directions = quick.direction.vector, general.direction.vector
         return general, (is_running(state), general.variables, *directions)
 

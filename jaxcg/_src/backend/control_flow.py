@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
 from jaxcg._src.backend import scalars
 from jaxcg._src.support import jaxprs
@@ -32,25 +32,10 @@ def branch(
         return lax.cond(condition, if_true, if_false, carry)
 
 
-class ControlFlow:
-    """`branch`, as a trip is handed it."""
-
-    branch = staticmethod(branch)
-
-    def shortcut(
-        self, applies: Array, quick: Callable[[], Carry], general: Callable[[], Carry]
-    ) -> Carry:
-        """`general()`, which `quick()` equals where it `applies`. Under masks it saves nothing."""
-        if self.is_masked:
-            return general()
-        with jax.named_scope(_SHORTCUT):
-            return lax.cond(applies, quick, general)
-
-    def unless_finished(self, goes_on: Array, new: Carry, old: Carry) -> Carry:
-        return new
-
-
-BRANCHING = ControlFlow()
+def shortcut(applies: Array, quick: Callable[[], Carry], general: Callable[[], Carry]) -> Carry:
+    """`general()`, which `quick()` equals where it `applies`."""
+    with jax.named_scope(_SHORTCUT):
+        return lax.cond(applies, quick, general)
 
 
 def repeat(
@@ -63,7 +48,12 @@ def repeat(
 
 def masked(jaxpr: Jaxpr) -> Jaxpr:
     """`jaxpr` with masks in place of each `branch` and `repeat`."""
-    return jaxprs.rewrite(jaxpr, _mask)
+    return jaxprs.rewrite(without_shortcuts(jaxpr), _mask)
+
+
+def without_shortcuts(jaxpr: Jaxpr) -> Jaxpr:
+    """Masks, or a `vmap`, would compute both sides of a `shortcut`."""
+    return jaxprs.rewrite(jaxpr, _take_general)
 
 
 def with_masks(function: Callable[[Carry], Carry], carry: Carry) -> Carry:
@@ -73,12 +63,9 @@ def with_masks(function: Callable[[Carry], Carry], carry: Carry) -> Carry:
 
 
 def _mask(equation: JaxprEqn) -> Callable[..., Any] | None:
-    name, parameters = equation.primitive.name, equation.params
-    scope = str(equation.source_info.name_stack)
-    if name == "cond" and scope.endswith(_SHORTCUT):
-        return functools.partial(_general_branch, parameters)
-    if not scope.endswith(_MASKABLE):
+    if not str(equation.source_info.name_stack).endswith(_MASKABLE):
         return None
+    name, parameters = equation.primitive.name, equation.params
     if name == "cond":
         return functools.partial(_both_branches, parameters)
     if name == "while" and not parameters["cond_jaxpr"].out_avals[0].shape:  # or vmap masked it
@@ -91,8 +78,12 @@ def _both_branches(parameters: dict[str, Any], index: Array, *operands: Array) -
     return _select(index == 1, if_true, if_false)
 
 
-def _general_branch(parameters: dict[str, Any], _: Array, *operands: Array) -> list[Array]:
-    return [result.copy() for result in _call(parameters["branches"][0], *operands)]
+def _take_general(equation: JaxprEqn) -> Callable[..., Any] | None:
+    is_branch = equation.primitive.name == "cond"
+    if not (is_branch and str(equation.source_info.name_stack).endswith(_SHORTCUT)):
+        return None
+    general = jaxpr_as_fun(equation.params["branches"][0])
+    return lambda _, *operands: [result.copy() for result in general(*operands)]
 
 
 def _masked_loop(parameters: dict[str, Any], *operands: Array) -> list[Array]:

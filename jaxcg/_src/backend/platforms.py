@@ -66,7 +66,7 @@ def _evaluate(
 ) -> list[Array]:
     # The precision is as it was when traced. The rewrites rest on jit.
     with jax.enable_x64(x64), jax.disable_jit(False):
-        program = form(jaxpr)
+        program = form(control_flow.without_shortcuts(jaxpr) if axes else jaxpr)
         for axis in axes:
             # An array that the members share is no smaller in a block.
             program = blocks.vmap(program, axis, max(most_elements, blocks.largest_array(jaxpr)))

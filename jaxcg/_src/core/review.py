@@ -8,7 +8,7 @@ from jaxcg._src.algorithm.curvature import Factor
 from jaxcg._src.algorithm.line_search import Verdict
 from jaxcg._src.algorithm.status import Status
 from jaxcg._src.algorithm.stopping import Convergence
-from jaxcg._src.backend.control_flow import ControlFlow
+from jaxcg._src.backend import control_flow
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.state import State, Task, is_doing
 from jaxcg._src.core.trials import Candidate
@@ -19,13 +19,11 @@ ALWAYS_MEASURED = 2048
 MEASURING_PERIOD = 16
 
 
-def review(
-    iteration: Iteration, old: State, new: State, candidate: Candidate, flow: ControlFlow
-) -> State:
+def review(iteration: Iteration, old: State, new: State, candidate: Candidate) -> State:
     """A stalled search ends the solve, unless a sweep or an audit can tell more."""
     method, limits, epsilon = iteration.method, iteration.limits, iteration.epsilon
     ending, value = candidate.outcome.verdict, new.fun.astype(new.step.dtype)
-    convergence = _record(iteration, old, new, candidate, flow)
+    convergence = _record(iteration, old, new, candidate)
 
     # Without a dense matrix, small steps are weaker evidence that no large one is left.
     patience = 3 if isinstance(old.direction.memory, Factor) else 5 + new.nfev // 20
@@ -60,9 +58,7 @@ def review(
     return new._replace(convergence=convergence, status=status, task=task)
 
 
-def _record(
-    iteration: Iteration, old: State, new: State, candidate: Candidate, flow: ControlFlow
-) -> Convergence:
+def _record(iteration: Iteration, old: State, new: State, candidate: Candidate) -> Convergence:
     (ending, moves, _, taken), before = candidate.outcome, old.convergence
     value, is_found = new.fun.astype(new.step.dtype), ending == Verdict.FOUND.value
     norm = jnp.where(moves, jnp.sqrt(candidate.sample.norm_squared), before.norm)
@@ -78,11 +74,14 @@ def _record(
             x, grad if iteration.box is None else iteration.box.free(x, grad), value
         )
 
+    def estimate(last: Array) -> Array:
+        return last * (norm / before.norm)
+
     if vectors.size(new.variables) <= ALWAYS_MEASURED:
         grain = measure(before.grain)
     else:
         is_due = (new.nit % MEASURING_PERIOD <= 1) | ~is_found | (left <= 100 * before.grain)
-        grain = flow.branch(is_due, measure, lambda g: g * (norm / before.norm), before.grain)
+        grain = control_flow.branch(is_due, measure, estimate, before.grain)
 
     # A start that may be the answer goes to its audit after one short search.
     skips_retry = is_uninformed & (left == 0) & (norm <= iteration.limits.tol)

@@ -8,20 +8,18 @@ from jaxcg._src.algorithm.curvature import Factor, Survey
 from jaxcg._src.algorithm.direction import Direction, Gradients, Step
 from jaxcg._src.algorithm.interpolation import Trial, final_curvature
 from jaxcg._src.algorithm.line_search import Verdict
-from jaxcg._src.backend.control_flow import ControlFlow
+from jaxcg._src.backend import control_flow
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.state import State, Task, is_doing
 from jaxcg._src.core.trials import Candidate
 from jaxcg._src.support import vectors
 
 
-def set_out(
-    iteration: Iteration, old: State, new: State, candidate: Candidate, flow: ControlFlow
-) -> State:
+def set_out(iteration: Iteration, old: State, new: State, candidate: Candidate) -> State:
     value = new.fun.astype(new.step.dtype)
     noise = first_trial.noise(iteration.epsilon, value, new.convergence, old.line, old.search)
     step = _describe(old, new, candidate)
-    turned = _turn(iteration, old, new, candidate, step, _survey(iteration, new, noise), flow)
+    turned = _turn(iteration, old, new, candidate, step, _survey(iteration, new, noise))
     audits = is_doing(new, Task.AUDIT)
     if isinstance(turned.memory, Factor):
         task = jnp.where(turned.memory.is_sweeping, Task.PROBE.value, jnp.int32(Task.SEARCH.value))
@@ -79,7 +77,6 @@ def _turn(
     candidate: Candidate,
     step: Step,
     survey: Survey | None,
-    flow: ControlFlow,
 ) -> Direction:
     method, box, moves = iteration.method, iteration.box, candidate.outcome.moves
     point, norm_squared, overlap, is_bent, is_inside = candidate.sample
@@ -105,4 +102,4 @@ def _turn(
         )
 
     # Beside a dense matrix the masks cost little, and a second update much compiling.
-    return flow.shortcut(moves & is_inside, inside, in_box) if survey is None else in_box()
+    return control_flow.shortcut(moves & is_inside, inside, in_box) if survey is None else in_box()

@@ -1,5 +1,6 @@
 """The first half of a trip: evaluate the next trial, and reduce it to scalars for the search."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,7 @@ from jaxcg._src.algorithm import line_search, stopping, verdict
 from jaxcg._src.algorithm.box import Box
 from jaxcg._src.algorithm.interpolation import Trial
 from jaxcg._src.algorithm.line_search import Finding, Outcome, Verdict
-from jaxcg._src.backend import barriers
-from jaxcg._src.backend.control_flow import MASKED, ControlFlow
+from jaxcg._src.backend import barriers, control_flow
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Evaluation
 from jaxcg._src.core.state import State, Task, is_doing
@@ -73,16 +73,15 @@ def evaluate(iteration: Iteration, state: State) -> Point:
     return jax.vmap(at)(line_search.trial_steps(state.search, width))
 
 
-def judge(
-    iteration: Iteration, state: State, points: Point, flow: ControlFlow
-) -> tuple[State, Candidate]:
+def judge(iteration: Iteration, state: State, points: Point) -> tuple[State, Candidate]:
     """Tell the search what `evaluate` found."""
     options = iteration.method.line_search
+    measure = functools.partial(_measure, iteration, state)
     if options.width == 1:
-        finding, sample = _measure(iteration, state, points, flow)
+        finding, sample = measure(points)
         findings = [finding]
     else:
-        stack, sample = jax.vmap(lambda point: _measure(iteration, state, point, MASKED))(points)
+        stack, sample = jax.vmap(lambda point: control_flow.with_masks(measure, point))(points)
         findings = [jax.tree.map(lambda v, i=i: v[i], stack) for i in range(options.width)]
 
     nfev = state.nfev + options.width
@@ -105,9 +104,7 @@ def judge(
     return judged._replace(search=search), Candidate(outcome, sample, ends_search)
 
 
-def _measure(
-    iteration: Iteration, state: State, point: Point, flow: ControlFlow
-) -> tuple[Finding, Sample]:
+def _measure(iteration: Iteration, state: State, point: Point) -> tuple[Finding, Sample]:
     box, like, heading = iteration.box, state.step, state.direction.vector
     value, grad, _ = point.evaluation
 
@@ -120,7 +117,7 @@ def _measure(
         sums, is_inside = along_line(), None
     else:
         is_inside = (state.margin == 0) & ~vectors.any_of(box.touches(point.x), like)
-        sums = flow.shortcut(is_inside, along_line, lambda: _along_path(box, state, point))
+        sums = control_flow.shortcut(is_inside, along_line, lambda: _along_path(box, state, point))
     slope, norm_squared, overlap, is_bent, forecast = sums
     sample = Sample(point, norm_squared, overlap, is_bent, is_inside)
     # A gradient whose square overflows is of no use either.

@@ -7,29 +7,27 @@ the objective. The probes that measure curvature, and the audit of a stalled sol
 import jax.numpy as jnp
 
 from jaxcg._src.algorithm import line_search
-from jaxcg._src.backend import barriers
-from jaxcg._src.backend.control_flow import BRANCHING, ControlFlow
+from jaxcg._src.backend import barriers, control_flow
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Evaluation
 from jaxcg._src.core.review import review
 from jaxcg._src.core.set_out import set_out
-from jaxcg._src.core.state import State, Task, is_doing, is_running
+from jaxcg._src.core.state import State, Task, is_doing
 from jaxcg._src.core.trials import Candidate, evaluate, judge
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
 
-def trip(iteration: Iteration, state: State, flow: ControlFlow = BRANCHING) -> State:
+def trip(iteration: Iteration, state: State) -> State:
     """Evaluate a trial and judge it. Then commit to it, or propose another."""
     point = evaluate(iteration, state)
-    judged, candidate = judge(iteration, state, point, flow)
-    new = flow.branch(
+    judged, candidate = judge(iteration, state, point)
+    return control_flow.branch(
         candidate.ends_search,
-        lambda judged: commit(iteration, judged, candidate, flow),
+        lambda judged: commit(iteration, judged, candidate),
         lambda judged: propose(iteration, judged),
         judged,
     )
-    return flow.unless_finished(is_running(state), new, state)
 
 
 def propose(iteration: Iteration, state: State) -> State:
@@ -38,11 +36,11 @@ def propose(iteration: Iteration, state: State) -> State:
     return state._replace(search=search)
 
 
-def commit(iteration: Iteration, old: State, candidate: Candidate, flow: ControlFlow) -> State:
+def commit(iteration: Iteration, old: State, candidate: Candidate) -> State:
     """End a search: take its step, if any, test for the end, and set out in a new direction."""
     new = _move(iteration, old, candidate)
-    new = review(iteration, old, new, candidate, flow)
-    new = set_out(iteration, old, new, candidate, flow)
+    new = review(iteration, old, new, candidate)
+    new = set_out(iteration, old, new, candidate)
     # The same x and gradient, written only once all that reads the old ones is done.
     x, grad = _vectors(iteration, old, candidate, new.direction.vector)
     return new._replace(variables=x, grad=grad)
