@@ -38,6 +38,13 @@ def test_a_sweep_measures_the_inverse_hessian():
         assert_allclose(state.x, 1, atol=1e-2)
 
 
+def test_no_sweep_begins_when_the_tolerance_is_nearer():
+    solver, H = jaxcg.Solver(quadratic, tol=1e-3), hessian(0, 2)
+    state = solver.run(solver.init(np.zeros(N), H), H)
+    assert N // 4 + 3 < state.nfev <= N
+    assert_allclose(state.x, 1, atol=1e-3)
+
+
 def test_every_probe_is_counted_and_maxfev_holds():
     calls, H = [], hessian(0, 1e7)
 

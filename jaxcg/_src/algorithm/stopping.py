@@ -94,6 +94,13 @@ def is_solved(limits: Limits, convergence: Convergence, norm: Array) -> Array:
     return (norm <= threshold(limits, convergence)) & is_settled
 
 
+def is_within(limits: Limits, convergence: Convergence, nfev: Array, more: int) -> Array:
+    """Whether `more` evaluations would reach the tolerance, at the rate of the first `nfev`."""
+    to_go = jnp.log(convergence.norm / threshold(limits, convergence))
+    come = jnp.log(convergence.start_norm / convergence.norm)
+    return (to_go > 0) & (nfev.astype(to_go.dtype) * to_go < more * come)
+
+
 def heeds_grain(limits: Limits, convergence: Convergence) -> Array:
     """Whether to stop at the rounding of x. A tolerance that is nearly met is worth more tries."""
     return limits.is_default | (convergence.record_norm > 100 * threshold(limits, convergence))

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr
-from jax.flatten_util import ravel_pytree
 
 from jaxcg._src.core.variables import as_vector, merge, split
 from jaxcg._src.support import constants, debugging, jaxprs, refs, tables, vectors
@@ -166,19 +165,10 @@ def _is_pair(output: Any) -> bool:
 
 def _forward_gradient(value_and_aux: Callable[[Vector], Any], x: Vector) -> tuple[Any, Vector]:
     """Forward mode, for objectives with a `while_loop`. A complex leaf is two real ones."""
-    dtype = vectors.scalar_dtype(x)
-
-    def parts(leaf: Array) -> Array:
-        return jnp.stack([leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]).astype(dtype)
-
-    def whole(model: Array, parts: Array) -> Array:
-        return (jax.lax.complex(*parts) if len(parts) == 2 else parts[0]).astype(model.dtype)
-
-    flat, unravel = ravel_pytree(jax.tree.map(parts, x))
 
     def of_flat(flat: Array) -> tuple[Array, Any]:
-        output = value_and_aux(jax.tree.map(whole, x, unravel(flat)))
+        output = value_and_aux(vectors.unflatten(flat, x))
         return output[0], output
 
-    grad, output = jax.jacfwd(of_flat, has_aux=True)(flat)
-    return output, vectors.conjugate(jax.tree.map(whole, x, unravel(grad.astype(dtype))))
+    grad, output = jax.jacfwd(of_flat, has_aux=True)(vectors.flatten(x, vectors.scalar_dtype(x)))
+    return output, vectors.conjugate(vectors.unflatten(grad.astype(vectors.scalar_dtype(x)), x))

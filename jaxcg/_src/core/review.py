@@ -112,4 +112,7 @@ def _sweeps(
     in_doubt &= new.fun < factor.swept_value - jnp.fmax(old.line.noise, 0.01 * convergence.left)
     rounds_left = (iteration.limits.maxfev - new.nfev) // iteration.method.line_search.width
     can_sweep = is_doing(old, Task.SEARCH) & (factor.scale > 0) & (rounds_left > factor.size + 1)
-    return can_sweep & (in_doubt | (factor.is_due(new.nfev) & ~is_spent))
+    # The end may be nearer than a sweep is long. That hope gets as many evaluations as one.
+    is_near = stopping.is_within(iteration.limits, convergence, new.nfev, factor.size)
+    is_needless = is_spent | (is_near & (new.nfev <= factor.size))
+    return can_sweep & (in_doubt | (factor.is_due(new.nfev) & ~is_needless))
