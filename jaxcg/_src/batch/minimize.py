@@ -13,7 +13,15 @@ from jax.sharding import Mesh
 from jaxcg._src.algorithm.box import Box
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.algorithm.status import Status
-from jaxcg._src.batch import member_bounds, problems, schedules, sharding, threads, watched_batch
+from jaxcg._src.batch import (
+    borrowing,
+    member_bounds,
+    problems,
+    schedules,
+    sharding,
+    threads,
+    watched_batch,
+)
 from jaxcg._src.batch.in_axes import Axes, count_members, leaf_axes
 from jaxcg._src.batch.problems import Batch, Member, StackedInputs
 from jaxcg._src.core import retrace, variables
@@ -107,6 +115,7 @@ def minimize_batch(
         result = _solve_in_python(call, callback, bool(progress))
     elif is_local and (is_watched or _runs_on_cpu(call)):
         programs, batch = call_compiled(_trace_for_host, call, in_doubt=_restate)
+        batch = borrowing.put_back(batch, args)
         if is_watched:
             result = watched_batch.solve(programs, batch, callback, bool(progress))
         else:
@@ -155,7 +164,8 @@ def _runs_on_cpu(call: _Arguments) -> bool:
 def _trace_for_host(call: _Arguments) -> tuple[threads.ChunkPrograms, Batch]:
     inputs, shared_box = call.separate()
     batch = Batch.trace(call.options._replace(box=shared_box), inputs, call.args)
-    return threads.ChunkPrograms(schedules.Workload.of(batch), call.history), batch
+    programs = threads.ChunkPrograms(schedules.Workload.of(batch), call.history)
+    return programs, borrowing.leave_out(batch, call.args)
 
 
 @debugging.unchecked

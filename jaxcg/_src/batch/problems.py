@@ -99,6 +99,13 @@ class Batch:
         is_live = members.is_live & (indices < self.size)
         return Batch(self.shared, members._replace(is_live=is_live))
 
+    def member(self, index: Array) -> Member:
+        """An index past the end gives padding."""
+        member = jax.tree.map(
+            lambda stack: lax.dynamic_index_in_dim(stack, index, keepdims=False), self.members
+        )
+        return member._replace(is_live=member.is_live & (index < self.size))
+
     def window(self, first: Array | int, size: int) -> "Batch":
         return self.take(first + jnp.arange(size, dtype=jnp.int32))
 

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._src.batch import schedules
 from jaxcg._src.batch.problems import Batch
@@ -124,4 +124,11 @@ def _device(tree: Any) -> Any:
 
 def _solve_chunk(programs: ChunkPrograms, size: int, batch: Batch, first: Array) -> Result:
     width = programs.workload.cpu_width(batch.size)
-    return schedules.on_cpu(batch.window(first, size), width, programs.history)
+    if width > 1:
+        return schedules.on_cpu(batch.window(first, size), width, programs.history)
+
+    def solve_one(index: Array) -> Result:
+        member = batch.member(index)  # a window would copy the whole chunk's data first
+        return schedules.solve_member(batch.iteration(member), member, programs.history)
+
+    return lax.map(solve_one, first + jnp.arange(size, dtype=jnp.int32))
