@@ -56,12 +56,6 @@ def masked(jaxpr: Jaxpr) -> Jaxpr:
     return jaxprs.rewrite(jaxpr, _mask)
 
 
-def with_masks(function: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    """`function(carry)`, `masked`. A `vmap` of a branch would copy all it reads for each member."""
-    consts, jaxpr, structure = jaxprs.trace(function, carry)
-    return structure.unflatten(jax.core.eval_jaxpr(masked(jaxpr), consts, *jax.tree.leaves(carry)))
-
-
 def _mask(equation: JaxprEqn) -> Callable[..., Any] | None:
     if not str(equation.source_info.name_stack).endswith(_MASKABLE):
         return None

@@ -90,7 +90,7 @@ def solve(batch: Batch, history: int = 0, callback: Callback | None = None) -> R
 def on_cpu(batch: Batch, width: int, history: int = 0) -> Result:
     if width == 1 or history:
         return batch.map(functools.partial(solve_member, history=history))
-    return vmapped.solve(batch, width, int(CPU_LEFTOVERS * width))
+    return vmapped.solve(batch, width, int(CPU_LEFTOVERS * width), on_cpu=True)
 
 
 def on_accelerator(batch: Batch, width: int, history: int = 0) -> Result:

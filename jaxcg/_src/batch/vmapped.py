@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._src.backend import control_flow
+from jaxcg._src.backend import control_flow, shared_values
 from jaxcg._src.batch.problems import Batch, Member
 from jaxcg._src.core import loop
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.result import Result
 from jaxcg._src.core.state import State, is_running
 from jaxcg._src.core.trip import trip
-from jaxcg._src.support import vectors
+from jaxcg._src.support import jaxprs, vectors
 
 # A refill costs about as much as a trip, and an accelerator reads the loop's condition back.
 TRIPS_PER_REFILL = 4
@@ -28,9 +28,9 @@ class Lanes(NamedTuple):
     """A row for every member of the batch."""
 
 
-def solve(batch: Batch, width: int, leftovers: int = 0) -> Result:
+def solve(batch: Batch, width: int, leftovers: int = 0, on_cpu: bool = False) -> Result:
     """Solve every member, `width` at a time. The last `leftovers` of them finish one by one."""
-    width = min(width, batch.size)
+    width, one_trip = min(width, batch.size), functools.partial(_trip, on_cpu)
 
     def is_busy(lanes: Lanes) -> Array:
         return jnp.sum(lanes.indices < batch.size) > leftovers
@@ -38,7 +38,7 @@ def solve(batch: Batch, width: int, leftovers: int = 0) -> Result:
     def advance(lanes: Lanes) -> Lanes:
         current = batch.take(lanes.indices)
         states = lax.fori_loop(
-            0, TRIPS_PER_REFILL, lambda _, states: current.vmap(_trip, states), lanes.states
+            0, TRIPS_PER_REFILL, lambda _, states: current.vmap(one_trip, states), lanes.states
         )
         is_done = ~is_running(states)
         finished = jnp.where(is_done, lanes.indices, batch.size)
@@ -74,8 +74,12 @@ def _blank(iteration: Iteration, member: Member) -> State:
     return iteration.blank(member.x)
 
 
-def _trip(iteration: Iteration, _: Member, state: State) -> State:
-    new = control_flow.with_masks(functools.partial(trip, iteration), state)
+def _trip(on_cpu: bool, iteration: Iteration, _: Member, state: State) -> State:
+    consts, jaxpr, structure = jaxprs.trace(functools.partial(trip, iteration), state)
+    jaxpr = control_flow.masked(jaxpr)  # a vmap of a branch would copy all it reads for each lane
+    if on_cpu:
+        jaxpr = shared_values.computed_once(jaxpr)
+    new = structure.unflatten(jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(state)))
     return vectors.select(is_running(state), new, state)
 
 
