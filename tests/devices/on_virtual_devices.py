@@ -127,7 +127,8 @@ def summed(x, centre):
 
 CENTRES = np.array([-3.0, -2, -1, 0, 1, 2, 3, 4])
 IN_SHARD_MAP = {
-    "own problem": (lambda c: jaxcg.minimize(bowl, 0 * c, c).x, P("d"), CENTRES),
+    # No earlier call has had this limit, so it is first met inside the trace.
+    "own problem": (lambda c: jaxcg.minimize(bowl, 0 * c, c, maxiter=987).x, P("d"), CENTRES),
     "shared start": (lambda c: jaxcg.minimize(bowl, jnp.zeros(2), c).x, P("d"), CENTRES),
     "data parallel": (lambda c: jaxcg.minimize(summed, jnp.zeros(2), c).x, P(), [0, 1]),
     "split x": (lambda c: jaxcg.minimize(summed, 0 * c, c).x, P("d"), CENTRES),

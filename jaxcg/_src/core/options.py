@@ -14,7 +14,7 @@ from jaxcg._src.core import bounds, variables
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Objective, Problem
 from jaxcg._src.support import debugging
-from jaxcg._src.support.compile_cache import is_interpreted
+from jaxcg._src.support.compile_cache import is_eager, is_interpreted
 from jaxcg._src.support.vectors import Vector
 
 
@@ -30,10 +30,7 @@ class Options(NamedTuple):
         cls, problem: Problem, method: Any, tol: Any, rtol: Any, maxiter: Any, maxfev: Any
     ) -> "Options":
         """This runs on every call, so it leaves most checks to `prepare`."""
-        try:
-            limits = _limits_on_device(jax.enable_x64.value, tol, rtol, maxiter, maxfev)
-        except TypeError:  # arrays cannot be hashed
-            limits = pack_limits(tol, rtol, maxiter, maxfev)
+        limits = _limits(tol, rtol, maxiter, maxfev)
         if isinstance(method, Method) and isinstance(maxfev, numbers.Real):
             width = method.line_search.width
             if maxfev < width:
@@ -59,9 +56,17 @@ class Options(NamedTuple):
         return Iteration.create(objective, method, self.limits, self.box), x
 
 
+def _limits(*options: Any) -> Array:
+    try:
+        if is_eager():
+            return _limits_on_device(jax.enable_x64.value, *options)
+    except TypeError:  # arrays cannot be hashed
+        pass
+    return pack_limits(*options)
+
+
 @functools.lru_cache(maxsize=64)
 def _limits_on_device(is_x64: bool, *options: Any) -> Array:
     """Copying even four numbers to the device is a third of the cost of a tiny solve."""
-    # Outside the caller's trace and mesh, so that the array suits any later call.
-    with jax.core.eval_context(), jax.set_mesh(None):
+    with jax.set_mesh(None):  # so that the array suits any later call
         return jax.device_put(pack_limits(*options))
