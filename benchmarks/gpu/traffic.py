@@ -3,6 +3,8 @@
 from benchmarks.gpu.hlo import Computation, Instruction, Program
 
 _PARTIAL_READS = {"slice", "dynamic-slice", "gather"}
+_ELEMENTWISE = {"add", "subtract", "multiply", "select"}
+_SMALL = 1024  # bytes; anything smaller is charged whole
 _IN_PLACE = {"dynamic-update-slice": 1, "scatter": 2}  # which operand is the update
 
 
@@ -25,6 +27,8 @@ def _read(within: Computation, array: Instruction) -> int:
 def _read_by(within: Computation, user: Instruction, array: Instruction) -> int:
     if user.kind == "bitcast":
         return _read(within, user) or array.size * (user is list(within.values())[-1])
+    if user.kind in _ELEMENTWISE and user.size > _SMALL and user is not list(within.values())[-1]:
+        return array.size * _read(within, user) // user.size  # a fusion computes only what is used
     if user.operands[0] == array.name and user.kind in _PARTIAL_READS:
         return user.size
     if user.operands[0] == array.name and user.kind in _IN_PLACE:

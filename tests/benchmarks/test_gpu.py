@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 from benchmarks.gpu import __main__ as gpu
-from benchmarks.gpu import cases, check, counts, hlo
+from benchmarks.gpu import cases, check, counts, hlo, traffic
 
 PROGRAM = """
 %read_row (table: f32[10,100], row: s32[]) -> f32[100] {
@@ -57,6 +57,26 @@ def test_counts_follow_loops_branches_and_slices():
     # Two launches that each move a row twice and read an index; a quarter of the test and branch.
     assert low == counts.Cost(2 + 1 / 4, 2 * 804 + 5 / 4, reads=2 / 4, evaluations=1)
     assert high == low._replace(launches=low.launches + 1 / 4, moved=low.moved + 800 / 4)
+
+
+def test_a_fusion_is_charged_only_for_the_entries_that_it_uses():
+    program = hlo.parse("""
+%first (x: f32[1000], y: f32[1000]) -> (f32[1], f32[1000]) {
+  %x = f32[1000]{0} parameter(0)
+  %y = f32[1000]{0} parameter(1)
+  %sum = f32[1000]{0} add(%x, %y)
+  %one = f32[1]{0} slice(%sum), slice={[0:1]}
+  %all = f32[1000]{0} multiply(%y, %y)
+  ROOT %both = (f32[1]{0}, f32[1000]{0}) tuple(%one, %all)
+}
+ENTRY %main (x: f32[1000]) -> (f32[1], f32[1000]) {
+  %x = f32[1000]{0} parameter(0)
+  ROOT %launch = (f32[1]{0}, f32[1000]{0}) fusion(%x, %x), kind=kLoop, calls=%first
+}
+""")
+    main = program[hlo.ENTRY]
+    # It reads one entry of x and all of y, and writes as much.
+    assert traffic.moved(program, main, list(main.values())[-1]) == 2 * (4 + 4000)
 
 
 def test_a_real_program_is_understood():

@@ -12,11 +12,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
 from jaxcg import Method, Status
-from jaxcg._src.backend.control_flow import with_masks
+from jaxcg._src.backend.control_flow import masked
 from jaxcg._src.core.objective import Problem
 from jaxcg._src.core.options import Options
 from jaxcg._src.core.state import is_running
 from jaxcg._src.core.trip import trip
+from jaxcg._src.support import jaxprs
 from tests.common import rosenbrock, status_of
 
 INF = np.inf
@@ -61,7 +62,9 @@ def test_steps_clear_of_the_bounds_are_those_that_the_masks_would_give(name):
 
     def both(state, _):
         once = functools.partial(trip, iteration)
-        quick, general = once(state), with_masks(once, state)
+        consts, jaxpr, structure = jaxprs.trace(once, state)
+        leaves = jax.core.eval_jaxpr(masked(jaxpr), consts, *jax.tree.leaves(state))
+        quick, general = once(state), structure.unflatten(leaves)
         directions = quick.direction.vector, general.direction.vector
         return general, (is_running(state), general.variables, *directions)
 

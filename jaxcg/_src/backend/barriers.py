@@ -21,12 +21,12 @@ def compute_once(tree: Tree) -> Tree:
 
 
 def select_after(reader: Vector, condition: Array, new: Vector, old: Vector, like: Array) -> Vector:
-    """`vectors.select(condition, new, old)`, made to wait for any `reader` of `old`.
+    """`vectors.select(condition, new, old)`, made to wait for `reader`, which reads `old`.
 
     Unless XLA sees that the reading comes first, it sets a copy aside before it overwrites `old`.
     """
     is_whole = jax.device_count() == 1 and not vectors.is_split(new, like)
-    if reader is None or vectors.size(new) <= CHEAP_TO_COPY or not is_whole:
+    if vectors.size(new) <= CHEAP_TO_COPY or not is_whole:
         return vectors.select(condition, new, old)
 
     def wait(reader: Array, new: Array, old: Array) -> Any:

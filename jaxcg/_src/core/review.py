@@ -11,7 +11,7 @@ from jaxcg._src.algorithm.stopping import Convergence
 from jaxcg._src.backend import control_flow
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.state import State, Task, is_doing
-from jaxcg._src.core.trials import Candidate
+from jaxcg._src.core.trials import Candidate, Point
 from jaxcg._src.support import vectors
 
 # Past this many unknowns, the pass that measures the grain is made only once in so many steps.
@@ -66,22 +66,16 @@ def _record(iteration: Iteration, old: State, new: State, candidate: Candidate) 
     is_uninformed = old.line.is_blind & ~is_found
     left = jnp.where(is_uninformed, before.left, verdict.decrease(old.line, taken, moves))
 
-    def measure(_: Array) -> Array:
-        # Not those of `new`, which a branch would have copied out for it on every step.
-        point = candidate.sample.point
-        x, grad = vectors.select(moves, (point.x, point.evaluation.grad), (old.variables, old.grad))
-        return verdict.grain(
-            x, grad if iteration.box is None else iteration.box.free(x, grad), value
-        )
-
-    def estimate(last: Array) -> Array:
-        return last * (norm / before.norm)
-
     if vectors.size(new.variables) <= ALWAYS_MEASURED:
-        grain = measure(before.grain)
+        grain = verdict.grain(new.variables, iteration.free_gradient(new), value)
     else:
         is_due = (new.nit % MEASURING_PERIOD <= 1) | ~is_found | (left <= 100 * before.grain)
-        grain = control_flow.branch(is_due, measure, estimate, before.grain)
+        grain = control_flow.branch(
+            is_due & moves,
+            lambda _: _grain_at(iteration, candidate.sample.point, value),
+            lambda last: jnp.where(moves, last * (norm / before.norm), last),
+            before.grain,
+        )
 
     # A start that may be the answer goes to its audit after one short search.
     skips_retry = is_uninformed & (left == 0) & (norm <= iteration.limits.tol)
@@ -93,6 +87,11 @@ def _record(iteration: Iteration, old: State, new: State, candidate: Candidate) 
     started = started._replace(grain=grain + iteration.epsilon**1.75 * jnp.abs(value))
     later = vectors.select(is_doing(old, Task.SEARCH), recorded, audited)
     return vectors.select(is_doing(old, Task.START), started, later)
+
+
+def _grain_at(iteration: Iteration, point: Point, like: Array) -> Array:
+    x, grad = point.x, point.evaluation.grad
+    return verdict.grain(x, grad if iteration.box is None else iteration.box.free(x, grad), like)
 
 
 def _sweeps(

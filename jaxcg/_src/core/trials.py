@@ -81,7 +81,7 @@ def judge(iteration: Iteration, state: State, points: Point) -> tuple[State, Can
         finding, sample = measure(points)
         findings = [finding]
     else:
-        stack, sample = jax.vmap(lambda point: control_flow.with_masks(measure, point))(points)
+        stack, sample = jax.vmap(measure)(points)
         findings = [jax.tree.map(lambda v, i=i: v[i], stack) for i in range(options.width)]
 
     nfev = state.nfev + options.width

@@ -41,18 +41,15 @@ def commit(iteration: Iteration, old: State, candidate: Candidate) -> State:
     new = _move(iteration, old, candidate)
     new = review(iteration, old, new, candidate)
     new = set_out(iteration, old, new, candidate)
-    # The same x and gradient, written only once all that reads the old ones is done.
-    x, grad = _vectors(iteration, old, candidate, new.direction.vector)
-    return new._replace(variables=x, grad=grad)
+    return _overwrite_last(iteration, old, new, candidate)
 
 
 def _move(iteration: Iteration, old: State, candidate: Candidate) -> State:
     point, moves = candidate.sample.point, candidate.outcome.moves
     steps = moves & ~is_doing(old, Task.START)
-    fun, _, aux = vectors.select(moves, point.evaluation, Evaluation(old.fun, old.grad, old.aux))
-    x, grad = _vectors(iteration, old, candidate)
+    fun, grad, aux = vectors.select(moves, point.evaluation, Evaluation(old.fun, old.grad, old.aux))
     return old._replace(
-        variables=x,
+        variables=vectors.select(steps if iteration.box is None else moves, point.x, old.variables),
         fun=fun,
         grad=grad,
         aux=aux,
@@ -61,13 +58,14 @@ def _move(iteration: Iteration, old: State, candidate: Candidate) -> State:
     )
 
 
-def _vectors(
-    iteration: Iteration, old: State, candidate: Candidate, reader: Vector = None
-) -> tuple[Vector, Vector]:
-    """x and its gradient after the search. Under bounds, even a start may have moved."""
-    point, moves = candidate.sample.point, candidate.outcome.moves
-    shifts = moves & ~is_doing(old, Task.START) if iteration.box is None else moves
-    return (
-        barriers.select_after(reader, shifts, point.x, old.variables, old.step),
-        barriers.select_after(reader, moves, point.evaluation.grad, old.grad, old.step),
-    )
+def _overwrite_last(iteration: Iteration, old: State, new: State, candidate: Candidate) -> State:
+    """The same state. Memory reads the old gradient for the new direction, and bounds the old x."""
+    point, has_box = candidate.sample.point, iteration.box is not None
+
+    def select(found: Vector, kept: Vector) -> Vector:
+        moves, reader = candidate.outcome.moves, new.direction.vector
+        return barriers.select_after(reader, moves, found, kept, old.step)
+
+    if has_box or new.direction.memory is not None:
+        new = new._replace(grad=select(point.evaluation.grad, old.grad))
+    return new._replace(variables=select(point.x, old.variables)) if has_box else new
