@@ -29,6 +29,9 @@ PROBE_SHARE = 1e-4
 SURPRISE = 1e4
 # at one of these multiples of its length. The shorter goes the other way, in case of a NaN.
 SHORTER, LONGER = -0.03, 1e3
+# Past this epsilon, rounding leaves a measured matrix too small, which hides the decrease left.
+# So a probe may be this much longer, and later steps may still enlarge the matrix by this.
+COARSE, COARSE_PROBE, COARSE_BOOST = 1e-10, 30.0, 4.0
 # The first pair's scale fits the stiffest direction, so the others start this much larger.
 SEED = 3.0
 # Negative curvature counts by its size, but says too little to lengthen a row more than this.
@@ -134,9 +137,11 @@ class Factor(NamedTuple):
         is_concave = is_probe & learns & (sy < 0) & (found > CONCAVE)
 
         # BFGS is slow to enlarge a matrix that is too small, so scale it up (Oren and Luenberger).
-        # Not a measured one, which that would spoil in every other direction.
-        is_boosted = learns & (self.swept_nfev == 0) & (self.scale > 0)
-        boost = jnp.where(is_boosted, jnp.sqrt(jnp.clip(1 / found, 1, LARGEST_BOOST)), 1)
+        # Not a well measured one, which that would spoil in every other direction.
+        measured = COARSE_BOOST if survey.epsilon > COARSE else 1
+        most = jnp.where(self.swept_nfev > 0, measured, LARGEST_BOOST)
+        is_boosted = learns & ~is_probe & (self.scale > 0)
+        boost = jnp.where(is_boosted, jnp.sqrt(jnp.clip(1 / found, 1, most)), 1)
         length = jnp.maximum(1 / jnp.sqrt(found), 16 * survey.epsilon * boost)
         length = jnp.where(sy > 0, length, jnp.minimum(length, LONGEST_CONCAVE_ROW))
         conjugate = jnp.where(sy > 0, boost * (vw / vv * v - w) / sy, 0)
