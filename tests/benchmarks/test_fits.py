@@ -147,9 +147,10 @@ def test_a_float32_success_is_at_the_minimum_in_any_units(name):
     def scaled(x, f_scale, x_scale, *args):
         return f_scale * fit.fun(x / x_scale, *args)
 
+    solve = jax.jit(lambda *args: jaxcg.minimize(scaled, fit.x0, args))
     for scales in np.exp2(np.random.default_rng(1).uniform(-8, 8, (10, 2))):
         with jax.enable_x64(False):
-            result = jax.device_get(jaxcg.minimize(scaled, fit.x0, (*scales, *fit.args)))
+            result = jax.device_get(solve(*scales, *fit.args))
         assert result.success
         value = reference.value(fit, result.x.astype(float) / scales[1])
         assert value <= fit.minimum + verdicts.allowance(fit, "float32")
