@@ -57,6 +57,10 @@ class Survey(NamedTuple):
     """Under bounds, which variables lie on one. A sweep leaves them out."""
 
 
+def longest_probe(x_size: Array, x_epsilon: float, epsilon: float) -> Array:
+    return (COARSE_PROBE if epsilon > COARSE else 1) * x_epsilon ** (1 / 3) * x_size
+
+
 class Factor(NamedTuple):
     basis: Array
     """B"""

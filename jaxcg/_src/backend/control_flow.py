@@ -116,7 +116,7 @@ def _spare_from_barrier(carried: set[int], equation: JaxprEqn) -> Callable[..., 
 
 
 def _call(closed: ClosedJaxpr, *operands: Array) -> list[Array]:
-    return jax.core.eval_jaxpr(masked(closed.jaxpr), closed.consts, *operands)
+    return jax.core.eval_jaxpr(jaxprs.rewrite(closed.jaxpr, _mask), closed.consts, *operands)
 
 
 def _select(condition: Array, if_true: list[Array], if_false: list[Array]) -> list[Array]:

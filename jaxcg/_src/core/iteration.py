@@ -55,14 +55,16 @@ class Iteration:
         zero, count = fun.astype(self.limits.tol.dtype), jnp.int32(0)
         grad, status = vectors.zeros_like(x), jnp.int32(Status.RUNNING.value)
         heading = direction.blank(self.method, grad, zero, cost.operations(self.objective.jaxpr))
+        line = Line(zero, zero, zero, zero, zero, zero, is_blind=jnp.bool_(False))
         if self.box is not None:
             is_empty = self.box.is_empty(zero)
             status = jnp.where(is_empty, Status.INVALID_BOUNDS.value, status)
             fun = jnp.where(is_empty, jnp.inf, fun)
             x = jax.tree.map(functools.partial(jnp.where, is_empty), x, self.box.clip(x))
-            inward = self.box.inward(x)
-            can_move = vectors.any_leaf(lambda d: d != 0, inward, zero).astype(zero.dtype)
-            heading = heading._replace(vector=inward, grad_squared=can_move)
+            # Should f not be finite on a bound, the start takes one step inward.
+            heading = heading._replace(vector=self.box.inward(x))
+            can_move = vectors.any_leaf(lambda d: d != 0, heading.vector, zero)
+            line = line._replace(first_step=can_move.astype(zero.dtype))
         # Not finite exactly when x is not, even where its square overflows.
         poison = jnp.where(vectors.all_finite(x, zero), zero, jnp.nan)
         state = State(
@@ -77,7 +79,7 @@ class Iteration:
             step=zero,
             start_size=jnp.sqrt(vectors.dot(x, x, zero)),
             direction=heading,
-            line=Line(zero, zero, zero, zero, zero, zero, is_blind=jnp.bool_(False)),
+            line=line,
             search=line_search.begin(zero, zero, zero, zero),
             convergence=stopping.start(poison, zero),
             task=jnp.int32(Task.START.value),
@@ -106,9 +108,9 @@ class Iteration:
         line, search, task = vectors.vary((line, search, state.task), vectors.varying_axes(step))
         return state._replace(line=line, search=search, task=task, margin=margin)
 
-    def free_gradient(self, state: State) -> Vector:
-        """The part of the gradient that no bound holds."""
-        return state.grad if self.box is None else self.box.free(state.variables, state.grad)
+    def free_gradient(self, x: Vector, grad: Vector) -> Vector:
+        """The part of `grad` that no bound holds at `x`."""
+        return grad if self.box is None else self.box.free(x, grad)
 
     def resume(self, state: State) -> State:
         """Judge a state afresh by these limits, so that a solve can go on past earlier ones."""
@@ -129,9 +131,8 @@ class Iteration:
         like, goal = state.step, stopping.threshold(self.limits, state.convergence)
         goal = jnp.where(self.limits.is_default & (state.convergence.calm == 0), 0, goal)
         goal = jnp.maximum(goal, state.convergence.norm)  # no true norm is below an entry
-        is_steep = vectors.any_leaf(
-            lambda g: jnp.abs(g).astype(like.dtype) > 2 * goal, self.free_gradient(state), like
-        )
+        free = self.free_gradient(state.variables, state.grad)
+        is_steep = vectors.any_leaf(lambda g: jnp.abs(g).astype(like.dtype) > 2 * goal, free, like)
         is_false = (state.status == Status.SUCCESS.value) & is_steep
         status = jnp.where(is_false, Status.PRECISION_LIMIT.value, state.status)
         status = jnp.where(has_overflowed(state), Status.NONFINITE.value, status)

@@ -170,5 +170,6 @@ def _forward_gradient(value_and_aux: Callable[[Vector], Any], x: Vector) -> tupl
         output = value_and_aux(vectors.unflatten(flat, x))
         return output[0], output
 
-    grad, output = jax.jacfwd(of_flat, has_aux=True)(vectors.flatten(x, vectors.scalar_dtype(x)))
-    return output, vectors.conjugate(vectors.unflatten(grad.astype(vectors.scalar_dtype(x)), x))
+    flat = vectors.flatten(x, vectors.scalar_dtype(x))
+    grad, output = jax.jacfwd(of_flat, has_aux=True)(flat)
+    return output, vectors.conjugate(vectors.unflatten(grad.astype(flat.dtype), x))

@@ -11,8 +11,9 @@ from jaxcg._src.algorithm.stopping import Convergence
 from jaxcg._src.backend import control_flow
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.state import State, Task, is_doing
-from jaxcg._src.core.trials import Candidate, Point
+from jaxcg._src.core.trials import Candidate
 from jaxcg._src.support import vectors
+from jaxcg._src.support.vectors import Vector
 
 # Past this many unknowns, the pass that measures the grain is made only once in so many steps.
 ALWAYS_MEASURED = 2048
@@ -66,13 +67,17 @@ def _record(iteration: Iteration, old: State, new: State, candidate: Candidate) 
     is_uninformed = old.line.is_blind & ~is_found
     left = jnp.where(is_uninformed, before.left, verdict.decrease(old.line, taken, moves))
 
+    def grain_at(x: Vector, grad: Vector) -> Array:
+        return verdict.grain(x, iteration.free_gradient(x, grad), value)
+
     if vectors.size(new.variables) <= ALWAYS_MEASURED:
-        grain = verdict.grain(new.variables, iteration.free_gradient(new), value)
+        grain = grain_at(new.variables, new.grad)
     else:
+        point = candidate.sample.point
         is_due = (new.nit % MEASURING_PERIOD <= 1) | ~is_found | (left <= 100 * before.grain)
         grain = control_flow.branch(
             is_due & moves,
-            lambda _: _grain_at(iteration, candidate.sample.point, value),
+            lambda _: grain_at(point.x, point.evaluation.grad),
             lambda last: jnp.where(moves, last * (norm / before.norm), last),
             before.grain,
         )
@@ -87,11 +92,6 @@ def _record(iteration: Iteration, old: State, new: State, candidate: Candidate) 
     started = started._replace(grain=grain + iteration.epsilon**1.75 * jnp.abs(value))
     later = vectors.select(is_doing(old, Task.SEARCH), recorded, audited)
     return vectors.select(is_doing(old, Task.START), started, later)
-
-
-def _grain_at(iteration: Iteration, point: Point, like: Array) -> Array:
-    x, grad = point.x, point.evaluation.grad
-    return verdict.grain(x, grad if iteration.box is None else iteration.box.free(x, grad), like)
 
 
 def _sweeps(

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._src.algorithm import direction, first_trial, verdict
-from jaxcg._src.algorithm.curvature import COARSE, COARSE_PROBE, Factor, Survey
+from jaxcg._src.algorithm.curvature import Factor, Survey, longest_probe
 from jaxcg._src.algorithm.direction import Direction, Gradients, Step
 from jaxcg._src.algorithm.interpolation import Trial, final_curvature
 from jaxcg._src.algorithm.line_search import Verdict
@@ -57,7 +57,6 @@ def _survey(iteration: Iteration, state: State, noise: Array) -> Survey | None:
         return None
     x, convergence = state.variables, state.convergence
     size = jnp.maximum(state.start_size, jnp.sqrt(vectors.dot(x, x, noise)))
-    reach = COARSE_PROBE if iteration.epsilon > COARSE else 1
     return Survey(
         begins=is_doing(state, Task.PROBE),
         nfev=state.nfev,
@@ -65,7 +64,7 @@ def _survey(iteration: Iteration, state: State, noise: Array) -> Survey | None:
         step=state.step,
         decrease=convergence.left,
         noise=noise + 1000 * convergence.grain,
-        longest=reach * vectors.epsilon(x) ** (1 / 3) * size,
+        longest=longest_probe(size, vectors.epsilon(x), iteration.epsilon),
         epsilon=iteration.epsilon,
         pinned=None if iteration.box is None else iteration.box.touches(x),
     )

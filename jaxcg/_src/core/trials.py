@@ -149,11 +149,11 @@ def _back_off(
     """Where f is not finite on a bound, keep later trials away from it, and move a start off it."""
     is_finite = line_search.is_finite(finding.trial)
     margin = jnp.where(finding.is_bent & ~is_finite, boxes.MARGIN, state.margin)
-    can_move = state.direction.grad_squared > 0  # until the start is evaluated, it leads inward
+    inward = state.line.first_step
     is_first = state.nfev == iteration.method.line_search.width
-    retries = is_first & is_doing(state, Task.START) & ~is_finite & can_move & (rounds_left > 0)
+    retries = is_first & is_doing(state, Task.START) & ~is_finite & (inward > 0) & (rounds_left > 0)
     search = state.search._replace(
-        step=jnp.where(retries, 1, state.search.step),
+        step=jnp.where(retries, inward, state.search.step),
         verdict=jnp.where(retries, Verdict.FOUND.value, state.search.verdict),
     )
     outcome = outcome._replace(verdict=jnp.where(retries, Verdict.OPEN.value, outcome.verdict))

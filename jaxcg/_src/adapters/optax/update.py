@@ -107,7 +107,7 @@ def _rebuild(
     state = blank._replace(fun=jnp.asarray(value).astype(blank.fun.dtype), grad=grad)
     if is_frozen is not None:
         state = state._replace(grad=without(is_frozen, grad), aux=vectors.conjugate(grad))
-    free = iteration.free_gradient(state)
+    free = iteration.free_gradient(state.variables, state.grad)
     value, norm = state.fun.astype(like.dtype), jnp.sqrt(vectors.dot(free, free, like))
     heading, goes_on, is_same = _resume_direction(iteration, stored, state, grad, is_frozen)
 
@@ -154,7 +154,7 @@ def _resume_direction(
 ) -> tuple[Direction, Array, Array]:
     """The direction, whether it is the stored one, and whether its problem is just the same."""
     like, structure, search = state.step, jax.tree.structure(grad), stored.search
-    free, x = iteration.free_gradient(state), state.variables
+    free, x = iteration.free_gradient(state.variables, state.grad), state.variables
 
     def anywhere(test: Callable[..., Array], *trees: Vector) -> Array:
         return vectors.any_of(jax.tree.map(test, *trees), like)

@@ -199,7 +199,7 @@ def _trip(plan: _Plan, progress: _Progress, answer: Evaluation) -> _Progress:
     """One trip, after which SciPy's tests decide on success."""
     iteration, old, (gtol, ftol) = plan.iteration(answer), progress.state, plan.tolerances
     new = trip(iteration, old)
-    is_flat = jnp.linalg.norm(iteration.free_gradient(new), plan.norm) <= gtol
+    is_flat = jnp.linalg.norm(iteration.free_gradient(new.variables, new.grad), plan.norm) <= gtol
     # A start that is not finite may be tried again, and until then the gradient is a blank zero.
     is_flat &= new.task != Task.START.value
     size = jnp.maximum(jnp.maximum(jnp.abs(old.fun), jnp.abs(new.fun)), 1)
