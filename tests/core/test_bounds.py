@@ -1,6 +1,7 @@
 """`lower` and `upper`, against closed forms and SciPy."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +73,17 @@ def test_steps_clear_of_the_bounds_are_those_that_the_masks_would_give(name):
     is_inside = np.all((path > -0.2) & (path[:, :1] < 0.8), axis=1)[runs]
     assert is_inside.sum() > 10 and not is_inside[0] and not is_inside[-1]
     assert_allclose(directions[0][runs], directions[1][runs], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["pairs", "newest"])
+def test_the_loop_copies_no_long_array(name):
+    def solve(x0):
+        return jaxcg.minimize(rosenbrock, x0, lower=0.0, method=METHODS[name]).x
+
+    program = jax.jit(solve).lower(np.zeros(40_000)).compile().as_text()
+    loop, entry = program.split("\nENTRY ")
+    assert " while(" in entry and "40000]" in loop
+    assert not re.findall(r"\S*40000\]\S* copy\(", loop)
 
 
 def test_a_first_search_follows_the_bends_to_a_corner():

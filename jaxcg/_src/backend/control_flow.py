@@ -16,9 +16,9 @@ Carry = TypeVar("Carry")
 # An accelerator reads a loop's condition back to the host, so it does so only this often.
 TRIPS_PER_CHECK = 4
 
-# The name scope by which `masked` tells our branches and loops from the objective's.
+# The name scopes by which `masked` tells our branches and loops from the objective's.
 _MASKABLE = "jaxcg_maskable"
-_SHORTCUT = "jaxcg_shortcut"
+_QUICK, _GENERAL = "jaxcg_quick", "jaxcg_general"
 
 
 def branch(
@@ -32,10 +32,15 @@ def branch(
         return lax.cond(condition, if_true, if_false, carry)
 
 
-def shortcut(applies: Array, quick: Callable[[], Carry], general: Callable[[], Carry]) -> Carry:
-    """`general()`, which `quick()` equals where it `applies`."""
-    with jax.named_scope(_SHORTCUT):
-        return lax.cond(applies, quick, general)
+def shortcut(
+    applies: Array, quick: Callable[[Carry], Carry], general: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`general(carry)`, which `quick(carry)` equals where it `applies`."""
+    # JAX 0.10 updates an array in place only in a `cond` whose false side leaves it alone.
+    with jax.named_scope(_GENERAL):
+        carry = lax.cond(~applies, general, lambda kept: kept, carry)
+    with jax.named_scope(_QUICK):
+        return lax.cond(applies, quick, lambda kept: kept, carry)
 
 
 def repeat(
@@ -73,11 +78,11 @@ def _both_branches(parameters: dict[str, Any], index: Array, *operands: Array) -
 
 
 def _take_general(equation: JaxprEqn) -> Callable[..., Any] | None:
-    is_branch = equation.primitive.name == "cond"
-    if not (is_branch and str(equation.source_info.name_stack).endswith(_SHORTCUT)):
+    scope = str(equation.source_info.name_stack)
+    if equation.primitive.name != "cond" or not scope.endswith((_QUICK, _GENERAL)):
         return None
-    general = jaxpr_as_fun(equation.params["branches"][0])
-    return lambda _, *operands: [result.copy() for result in general(*operands)]
+    taken = jaxpr_as_fun(equation.params["branches"][scope.endswith(_GENERAL)])
+    return lambda _, *operands: [result.copy() for result in taken(*operands)]
 
 
 def _masked_loop(parameters: dict[str, Any], *operands: Array) -> list[Array]:

@@ -88,18 +88,19 @@ def _turn(
         gradients = Gradients(new.grad, old.grad, norm_squared, overlap, probed)
         return direction.turn(method, old.direction, gradients, step, survey)
 
-    def inside() -> Direction:
+    def inside(heading: Direction) -> Direction:
         gradients = Gradients(found, old.grad, norm_squared, overlap)
-        return direction.turn(method, old.direction, gradients, step)
+        return direction.turn(method, heading, gradients, step)
 
-    def in_box() -> Direction:
+    def in_box(heading: Direction) -> Direction:
         x, grad = vectors.select(moves, (point.x, found), (old.variables, old.grad))
-        is_clipped = box.shrunk(old.variables, old.margin).is_blocked(point.x, old.direction.vector)
+        is_clipped = box.shrunk(old.variables, old.margin).is_blocked(point.x, heading.vector)
         path = direction.BentPath(old.variables, old.grad, point.step, point.x, found, is_clipped)
         taken = step._replace(is_bent=is_bent)
         return direction.turn_in_box(
-            method, old.direction, box, path, x, grad, norm_squared, taken, survey
+            method, heading, box, path, x, grad, norm_squared, taken, survey
         )
 
-    # Beside a dense matrix the masks cost little, and a second update much compiling.
-    return control_flow.shortcut(moves & is_inside, inside, in_box) if survey is None else in_box()
+    if survey is not None:  # beside a dense matrix the masks cost little, and compiling much
+        return in_box(old.direction)
+    return control_flow.shortcut(moves & is_inside, inside, in_box, old.direction)

@@ -108,16 +108,18 @@ def _measure(iteration: Iteration, state: State, point: Point) -> tuple[Finding,
     box, like, heading = iteration.box, state.step, state.direction.vector
     value, grad, _ = point.evaluation
 
-    def along_line() -> _Sums:
+    def along_line(blank: _Sums) -> _Sums:
         dots = (vectors.dot(grad, other, like) for other in (heading, grad, state.grad))
-        no_bend = (None, None) if box is None else (jnp.zeros_like(like, bool), like)
-        return _Sums(*dots, *no_bend)
+        return _Sums(*dots, blank.is_bent, blank.forecast)
 
     if box is None:
-        sums, is_inside = along_line(), None
+        sums, is_inside = along_line(_Sums(like, like, like, None, None)), None
     else:
         is_inside = (state.margin == 0) & ~vectors.any_of(box.touches(point.x), like)
-        sums = control_flow.shortcut(is_inside, along_line, lambda: _along_path(box, state, point))
+        blank = _Sums(like, like, like, jnp.zeros_like(like, bool), like)
+        sums = control_flow.shortcut(
+            is_inside, along_line, lambda _: _along_path(box, state, point), blank
+        )
     slope, norm_squared, overlap, is_bent, forecast = sums
     sample = Sample(point, norm_squared, overlap, is_bent, is_inside)
     # A gradient whose square overflows is of no use either.

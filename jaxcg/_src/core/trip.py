@@ -4,6 +4,7 @@ The first trip evaluates the start, as a step of length zero, so a solve has a s
 the objective. The probes that measure curvature, and the audit of a stalled solve, are trials too.
 """
 
+import jax
 import jax.numpy as jnp
 
 from jaxcg._src.algorithm import line_search
@@ -61,10 +62,12 @@ def _move(iteration: Iteration, old: State, candidate: Candidate) -> State:
 def _overwrite_last(iteration: Iteration, old: State, new: State, candidate: Candidate) -> State:
     """The same state. Memory reads the old gradient for the new direction, and bounds the old x."""
     point, has_box = candidate.sample.point, iteration.box is not None
+    reader = new.direction.vector
+    if has_box:  # the slope then comes after the vector, which XLA would copy to read it here
+        reader = jax.tree.map(lambda _: new.direction.slope, reader)
 
     def select(found: Vector, kept: Vector) -> Vector:
-        moves, reader = candidate.outcome.moves, new.direction.vector
-        return barriers.select_after(reader, moves, found, kept, old.step)
+        return barriers.select_after(reader, candidate.outcome.moves, found, kept, old.step)
 
     if has_box or new.direction.memory is not None:
         new = new._replace(grad=select(point.evaluation.grad, old.grad))
