@@ -22,7 +22,8 @@ demo: $(VENV)/with-examples
 	$(BIN)/python examples/denoise.py $(if $(IMAGE),"$(IMAGE)")
 
 test: $(VENV)/with-$(EXTRAS)
-	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile \
+		--no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .

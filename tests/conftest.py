@@ -11,6 +11,11 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "float32: run with x64 off, as JAX does by default")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left to finish one alone."""
+    items.sort(key=lambda item: item.path.parent.name not in ("devices", "docs"))
+
+
 @pytest.fixture(autouse=True)
 def precision(request):
     with jax.enable_x64(request.node.get_closest_marker("float32") is None):
