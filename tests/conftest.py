@@ -5,6 +5,8 @@ import threading
 
 import jax
 import pytest
+from jax._src import compiler
+from jax._src.compiler import get_compile_options
 
 
 def pytest_configure(config):
@@ -22,14 +24,23 @@ def precision(request):
         yield
 
 
+def with_older_code_generator(*args, env_options_overrides=None, **options):
+    """It compiles in about half the time. XLA_FLAGS would choose it for every test."""
+    quick = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+    overrides = quick | (env_options_overrides or {})
+    return get_compile_options(*args, env_options_overrides=overrides, **options)
+
+
 @pytest.fixture(autouse=True)
-def quick_compiles(request):
+def quick_compiles(request, monkeypatch):
     """These problems are tiny, so optimising their machine code would be most of the run.
 
     The hard cases, the examples, the benchmarks and the notebooks compile as they do for users.
     """
     is_quick = request.path.parent.name != "benchmarks"
     is_quick &= request.path.stem not in ("test_hard_cases", "test_examples", "test_verdict")
+    if is_quick and request.path.parent.name != "backend" and jax.__version_info__[:2] == (0, 10):
+        monkeypatch.setattr(compiler, "get_compile_options", with_older_code_generator)
     name = "jax_disable_most_optimizations"
     before = jax.config.values[name]
     jax.config.update(name, is_quick)
