@@ -109,8 +109,8 @@ def _measure(iteration: Iteration, state: State, point: Point) -> tuple[Finding,
     value, grad, _ = point.evaluation
 
     def along_line(blank: _Sums) -> _Sums:
-        dots = (vectors.dot(grad, other, like) for other in (heading, grad, state.grad))
-        return _Sums(*dots, blank.is_bent, blank.forecast)
+        slope, square, overlap = (vectors.dot(grad, v, like) for v in (heading, grad, state.grad))
+        return blank._replace(slope=slope, norm_squared=square, overlap=overlap)
 
     if box is None:
         sums, is_inside = along_line(_Sums(like, like, like, None, None)), None
