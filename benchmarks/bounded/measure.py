@@ -37,8 +37,9 @@ def time(name: str, names: Sequence[str], folder: Path) -> None:
 
     first = {solver: attempt.seconds for solver, attempt in tried.items()}
     solved = {solver for solver, row in rows.items() if row["solved"]}
-    brief = 0.2 if name in plan.CUTEST else 1.0  # a row of its own deserves more repeats
-    repeats = {s: 7 if t < 0.02 else 3 if t < brief else 0 for s, t in first.items()}
+    # A row of its own deserves more repeats.
+    brief, few, many = (0.2, 3, 7) if name in plan.CUTEST else (1.0, 11, 51)
+    repeats = {s: many if t < 0.02 else few if t < brief else 0 for s, t in first.items()}
     repeats = {solver: number * (solver in solved) for solver, number in repeats.items()}
     timings = timing.interleave({s: attempt.run for s, attempt in tried.items()}, first, repeats)
 
