@@ -62,3 +62,4 @@ gpu-check:
 
 notebooks: $(VENV)/with-dev
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	$(BIN)/python notebooks/tidy.py notebooks/*.ipynb
