@@ -65,9 +65,15 @@ def newton(fit: Fit, x: np.ndarray) -> tuple[np.ndarray, float]:
 def polish(fit: Fit, x: np.ndarray, maxiter: int = 1000) -> Polished:
     """Go downhill from `x` until rounding allows no more."""
     value_and_grad, hessian = _on_host(fit)
+
+    def where_smooth(x: np.ndarray) -> tuple[float, np.ndarray]:
+        """SciPy would accept a step whose gradient has overflowed, and then raise."""
+        value, grad = value_and_grad(x)
+        return (value, grad) if np.isfinite(grad).all() else (np.inf, np.zeros_like(grad))
+
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         found = scipy.optimize.minimize(
-            value_and_grad,
+            where_smooth,
             np.asarray(x, np.float64),
             jac=True,
             # SciPy asks for the Hessian even at a trial that it will reject, and raises on NaN.
