@@ -198,6 +198,10 @@ def test_failures(fun, jac, status):
         ({"constraints": optimize.LinearConstraint(np.ones(3), 0, 1)}, "constraints"),
         ({"options": {"c1": 0.5, "c2": 0.1}}, "c1 < c2"),
         ({"tol": -1}, "gtol"),
+        ({"options": {"xrtol": -1}}, "xrtol"),
+        ({"options": {"hess_inv0": np.eye(2)}}, "shape"),
+        ({"options": {"hess_inv0": -np.eye(3)}}, "positive definite"),
+        ({"options": {"hess_inv0": np.triu(np.ones((3, 3)))}}, "positive definite"),
         ({"jac": lambda x: np.ones(2)}, "jac must"),
     ],
 )
@@ -260,8 +264,9 @@ def test_a_numpy_function_has_its_hessian_measured(size):
     np.testing.assert_allclose(result.hess_inv @ hessian, np.eye(size), atol=1e-2)
 
 
-def test_hess_inv_from_pairs_fits_the_last_step():
-    weights, options = np.logspace(0, 3, 9), {"maxcor": 3, "maxiter": 7, "return_all": True}
+@pytest.mark.parametrize("maxcor", [1, 3])
+def test_hess_inv_from_pairs_fits_the_last_step(maxcor):
+    weights, options = np.logspace(0, 3, 9), {"maxcor": maxcor, "maxiter": 7, "return_all": True}
     result = solve(
         lambda x: np.dot(weights, x**2) / 2, np.ones(9), jac=lambda x: weights * x, options=options
     )
@@ -292,3 +297,56 @@ def test_maxls_limits_each_search():
         return solve(rosen, jac=lambda x: -rosen_der(x), options={"maxls": maxls}).nfev
 
     assert cost(2) < cost(30)
+
+
+@both_ways
+def test_xrtol_stops_at_the_first_short_step(jit):
+    path = np.array(solve_banana(jit, return_all=True).allvecs)
+    moves, sizes = (np.linalg.norm(rows, axis=1) for rows in (np.diff(path, axis=0), path[1:]))
+    result = solve_banana(jit, xrtol=0.02)
+    assert (result.status, result.nit) == (0, 1 + np.argmax(moves <= 0.02 * (0.02 + sizes)))
+    assert result.nit < len(moves)
+
+
+@both_ways
+def test_hess_inv0_gives_the_first_step_and_seeds_hess_inv(jit, compiles):
+    def run(hessian, guess, **options):
+        fun, options = lambda x: x @ hessian @ x / 2, {"hess_inv0": guess, "jit": jit, **options}
+        return solve(fun, jac=lambda x: hessian @ x, options=options)
+
+    hessian = np.array([[4e3, 1, 0], [1, 30, 2], [0, 2, 0.5]])
+    inverse = np.linalg.inv(hessian)
+    exact = run(hessian, inverse)
+    assert (exact.status, exact.nit, exact.nfev) == (0, 1, 2)
+    np.testing.assert_allclose(exact.hess_inv, inverse, atol=1e-12)
+    compiles.clear()
+    guess = np.diag([1e-3, 0.1, 1])
+    np.testing.assert_allclose(run(hessian, guess, maxiter=0).hess_inv, guess)
+    rough = run(hessian, guess, maxiter=2, return_all=True)
+    move = rough.allvecs[-1] - rough.allvecs[-2]
+    np.testing.assert_allclose(rough.hess_inv @ hessian @ move, move)
+    np.testing.assert_allclose(run(hessian, 1e6 * np.eye(3)).x, 0, atol=1e-4)
+    assert not compiles
+
+
+@pytest.mark.parametrize("keywords", [{"bounds": [(-5, 5)] * 3}, {"options": {"maxcor": 4}}])
+def test_hess_inv_multiplies_as_in_the_method_whose_options_were_used(keywords):
+    operator = solve(rosen, jac=rosen_der, **keywords).hess_inv
+    matrix = operator.todense()
+    for product in (operator * START, operator(START), operator.rmatvec(START)):
+        np.testing.assert_array_equal(product, matrix @ START)
+    np.testing.assert_array_equal(operator * 2, 2 * matrix)
+    np.testing.assert_array_equal(operator[0] * START, matrix[0] * START)
+    array = solve(rosen, jac=rosen_der).hess_inv
+    np.testing.assert_array_equal(array * START, array.todense() * START)
+
+
+@pytest.mark.parametrize("empty", [None, (), [], {}, set(), np.array([]), iter([])])
+def test_empty_constraints(empty):
+    assert solve(rosen, jac=rosen_der, constraints=empty).success
+
+
+@both_ways
+def test_what_follows_the_gradient_is_ignored(jit):
+    result = solve(lambda x: [x @ x, 2 * x, "more", None], jac=True, options={"jit": jit})
+    np.testing.assert_allclose(result.x, 0, atol=1e-5)

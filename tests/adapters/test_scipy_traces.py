@@ -162,3 +162,59 @@ def test_the_bias_of_differences_does_not_prolong_a_solve():
         result = solve(rosen, start, options={"maxfun": 900})
         assert result.status in (0, 2)
         np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+def draws():
+    return jax.random.normal(jax.random.key(0), (10,))
+
+
+WITH_X64_OFF = {
+    "draws": lambda x: jnp.mean((x[0] - draws()) ** 2),
+    "draws too small to show in the value": lambda x: 1e3 + (x[0] - 0.01 * draws()[0]) ** 2,
+    "an integer that wraps": lambda x: (x[0] - jnp.asarray(2**16) ** 2 / 2.0**32) ** 2,
+    "only late": lambda x: (
+        (x[0] - jnp.where(x[0] < 2, 1e6 * jnp.finfo(jnp.zeros(1).dtype).eps, 0)) ** 2
+    ),
+}
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("name", WITH_X64_OFF)
+@pytest.mark.parametrize("way", ["traced", "watched", "from Python"])
+def test_the_function_keeps_the_callers_precision(name, way):
+    fun, values = WITH_X64_OFF[name], []
+
+    def watch(intermediate_result):
+        values.append((intermediate_result.fun, fun(intermediate_result.x)))
+
+    keywords = {
+        "traced": {},
+        "watched": {"callback": watch},
+        "from Python": {"jac": jax.grad(fun), "options": {"jit": False}},
+    }[way]
+    result = solve(fun, [3.0], **keywords)
+    assert abs(jax.grad(fun)(result.x)) <= 1e-5
+    assert result.success and result.nfev == result.njev
+    assert result.fun == fun(result.x)
+    assert all(reported == own for reported, own in values)
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("has_jac", [False, True])
+def test_jax_code_that_only_rounds_is_solved_in_float64(has_jac):
+    def fun(x):
+        return jnp.sum(jnp.cosh(x - 0.1))
+
+    result = solve(fun, jac=jax.grad(fun) if has_jac else None, tol=1e-11)
+    np.testing.assert_allclose(result.x, 0.1, rtol=1e-9)
+    assert result.fun == fun(result.x)
+
+
+@pytest.mark.parametrize("options", [{"eps": 1.0}, {"finite_diff_rel_step": 0.1}])
+def test_a_chosen_step_is_used_though_the_function_traces(options):
+    def stairs(x):
+        return ((x.round() - 30) ** 2).sum()
+
+    start = np.array([10.0, 10.0])
+    assert solve(stairs, start, options=options).fun < 10
+    assert solve(stairs, start, options={"maxiter": 0, **options}).jac.tolist() == [-39, -39]

@@ -1,7 +1,8 @@
 """Follow a function's trace for as long as the function agrees with it, then call the function.
 
 NumPy code can trace to something else: it may catch the tracer's error, write through a view,
-index past the end, skip masked values or draw random numbers.
+index past the end, skip masked values or draw random numbers. And JAX code can mean something else
+in float64 than it does under the caller's own setting.
 """
 
 import weakref
@@ -33,25 +34,42 @@ def run_checked(
     objective: ScipyObjective, settings: Settings, x: np.ndarray, pauses: bool
 ) -> Iterator[Report]:
     """Report the end, and if `pauses`, every accepted step. No step is ever taken back."""
-    trace, last = objective.trace(x), None
-    if trace is not None and (check := _Check(objective, trace, settings)).holds_at_start(x):
-        for report in run_compiled(trace, settings, x, pauses):
-            if not check.holds(report):
+    last: Report | None = None
+    for trace in objective.traces(x):
+        remaining, start, before = _remaining(settings, last), last.x if last else x, last
+        check = _Check(objective, trace, remaining)
+        if not check.holds_at_start(start):
+            continue
+        for report in run_compiled(trace, remaining, start, pauses):
+            if (confirmed := check.confirm(report)) is None:
                 break
+            last = _counted_from(before, confirmed)
             if _wants_another_gradient(report):
-                yield (last := report._replace(status=Status.RUNNING))
+                yield (last := last._replace(status=Status.RUNNING))
                 break
-            yield (last := report)
+            yield last
         else:
             return
+        if _wants_another_gradient(report):  # another precision would give the same
+            break
+    for report in run_on_host(objective, _remaining(settings, last), last.x if last else x):
+        yield _counted_from(last, report)
+
+
+def _remaining(settings: Settings, last: Report | None) -> Settings:
     if last is None:
-        yield from run_on_host(objective, settings, x)
-        return
-    maxiter, maxfev = settings.maxiter - last.nit, max(1, settings.maxfev - last.nfev)
-    for report in run_on_host(objective, settings._replace(maxiter=maxiter, maxfev=maxfev), last.x):
-        yield report._replace(
-            nit=last.nit + report.nit, nfev=last.nfev + report.nfev, njev=last.njev + report.njev
-        )
+        return settings
+    return settings._replace(
+        maxiter=settings.maxiter - last.nit, maxfev=max(1, settings.maxfev - last.nfev)
+    )
+
+
+def _counted_from(last: Report | None, report: Report) -> Report:
+    if last is None:
+        return report
+    return report._replace(
+        nit=last.nit + report.nit, nfev=last.nfev + report.nfev, njev=last.njev + report.njev
+    )
 
 
 def _wants_another_gradient(report: Report) -> bool:
@@ -69,9 +87,7 @@ class _Check:
         self.is_costly = any(equation.primitive.name in _CONTROL_FLOW for equation in equations)
         self.is_proven = trace.jaxpr in _proven
         kinds: list[Any] = [v.aval for equation in equations for v in equation.outvars]
-        dtypes = {getattr(kind, "dtype", bool) for kind in kinds} | {np.float64}
-        inexact = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
-        self.epsilon = max(float(jnp.finfo(dtype).eps) for dtype in inexact)
+        self.epsilon = _epsilon(kinds)
         self.unit = 0.0
         """The size of the terms that may cancel in a value near zero."""
 
@@ -88,16 +104,19 @@ class _Check:
             self.objective.as_argument = jnp.array
             return self._matches(traced)
 
-    def holds(self, report: Report) -> bool:
+    def confirm(self, report: Report) -> Report | None:
+        """`report` with the function's own value, or None if the two disagree."""
         if self.is_proven or (self.is_costly and report.status == Status.RUNNING):
-            return True
+            return report
         try:
-            agrees = self._matches(report) and self._has_same_slope(report)
+            value, grad = self.objective.call(report.x)
+            if not (self._is_near(report, value, grad) and self._has_same_slope(report)):
+                return None
         except Exception:  # a false trace may lead anywhere; a true error comes again on the host
-            return False
-        if agrees and self.is_costly:
+            return None
+        if self.is_costly:
             _proven.add(self.trace.jaxpr)
-        return agrees
+        return report._replace(fun=np.float64(value))
 
     def _has_same_slope(self, report: Report) -> bool:
         """Two functions can cross, and most of all at zero. So compare them close by too."""
@@ -110,9 +129,12 @@ class _Check:
         return not np.isfinite(traced.fun) or self._matches(traced)  # only inside the domain
 
     def _matches(self, traced: Report) -> bool:
-        """Whether the function gives the trace's value, and gradient if given, up to rounding."""
-        value, grad = self.objective.call(traced.x)
-        real = np.append(np.float64(value), [] if grad is None else grad)
+        return self._is_near(traced, *self.objective.call(traced.x))
+
+    def _is_near(self, traced: Report, value: np.ndarray, grad: np.ndarray | None) -> bool:
+        """Whether these are the trace's value, and gradient if given, up to rounding."""
+        self.epsilon = max(self.epsilon, _epsilon([value, grad]))
+        real = np.append(value, [] if grad is None else grad).astype(np.float64)
         expected = np.append(traced.fun, traced.jac)[: real.size]
         with np.errstate(all="ignore"):
             is_same = (real == expected) | (np.isnan(real) & np.isnan(expected))
@@ -137,6 +159,14 @@ class _Check:
         """A solve of no steps, which shares its compiled program with the real one."""
         settings = self.settings._replace(maxiter=0)
         return next(run_compiled(self.trace, settings, clip(settings.box, x), pauses=False))
+
+
+def _epsilon(arrays: list[Any]) -> float:
+    """That of the coarsest among these and float64."""
+    dtypes = {getattr(array, "dtype", bool) for array in arrays} | {np.float64}
+    return max(
+        float(jnp.finfo(dtype).eps) for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)
+    )
 
 
 def _pattern(x: np.ndarray, seed: int) -> np.ndarray:

@@ -14,13 +14,19 @@ SPREAD_UP_TO = 512
 class InverseHessian(np.ndarray):
     """An array that also answers to the methods of L-BFGS-B's operator."""
 
+    is_operator = False
+    """Whether `*` multiplies a vector, as for L-BFGS-B. Slices and copies do not inherit it."""
+
     def todense(self) -> np.ndarray:
         return np.array(self)
 
     def matvec(self, x: Any) -> np.ndarray:
         return np.asarray(self) @ x
 
-    matmat = matvec
+    matmat = rmatvec = rmatmat = __call__ = matvec
+
+    def __mul__(self, other: Any) -> Any:
+        return self.matvec(other) if self.is_operator and np.ndim(other) else super().__mul__(other)
 
     def __array_wrap__(self, array: np.ndarray, context: Any = None, scalar: bool = False) -> Any:
         """What is computed from it is a plain array."""
@@ -31,20 +37,32 @@ class InverseHessian(np.ndarray):
         return np.asarray(self).__reduce__()
 
 
-def inverse_hessian(memory: Any, size: int) -> Any:
+def inverse_hessian(memory: Any, size: int, hess_inv0: np.ndarray | None, is_operator: bool) -> Any:
     from scipy.optimize import LbfgsInvHessProduct
 
     if isinstance(memory, Factor):
         basis = np.asarray(memory.basis)
         matrix = (float(memory.scale) or 1) * (basis.T @ basis)
+    elif hess_inv0 is not None:
+        # The stored changes are already times `hess_inv0`, so one map takes both to its units.
+        root = np.linalg.cholesky(hess_inv0)
+        pairs = (np.linalg.solve(root, rows.T).T for rows in _pairs(memory, size))
+        matrix = root @ _spread(*pairs) @ root.T
+    elif size > SPREAD_UP_TO:
+        return LbfgsInvHessProduct(*_pairs(memory, size))
     else:
-        moves, changes = _pairs(memory, size)
-        if size > SPREAD_UP_TO:
-            return LbfgsInvHessProduct(moves, changes)
-        # SciPy's product starts from the identity, and the solver's from this multiple of it.
-        scale = moves[-1] @ changes[-1] / (changes[-1] @ changes[-1]) if len(moves) else 1
-        matrix = scale * LbfgsInvHessProduct(moves, scale * changes).todense()
-    return ((matrix + matrix.T) / 2).view(InverseHessian)
+        matrix = _spread(*_pairs(memory, size))
+    inverse = ((matrix + matrix.T) / 2).view(InverseHessian)
+    inverse.is_operator = is_operator
+    return inverse
+
+
+def _spread(moves: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    from scipy.optimize import LbfgsInvHessProduct
+
+    # SciPy's product starts from the identity, and the solver's from this multiple of it.
+    scale = moves[-1] @ changes[-1] / (changes[-1] @ changes[-1]) if len(moves) else 1
+    return scale * LbfgsInvHessProduct(moves, scale * changes).todense()
 
 
 def _pairs(memory: Any, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -37,6 +37,8 @@ class Settings(NamedTuple):
     norm: float
     maxiter: float
     maxfev: float
+    hess_inv0: np.ndarray | None
+    """A matrix to use as the method's preconditioner."""
 
 
 class Report(NamedTuple):
@@ -105,6 +107,7 @@ class _Plan:
     box: Box | None
     limits: np.ndarray
     tolerances: np.ndarray
+    hess_inv0: np.ndarray | None
     method: Method = dataclasses.field(metadata={"static": True})
     norm: float = dataclasses.field(metadata={"static": True})
 
@@ -114,7 +117,8 @@ class _Plan:
         tol = settings.gtol if settings.norm >= 2 else 0.0
         limits = pack_limits(tol, 0.0, settings.maxiter, settings.maxfev)
         tolerances = np.array([settings.gtol, settings.ftol])
-        return cls(objective, settings.box, limits, tolerances, settings.method, settings.norm)
+        arrays = settings.box, limits, tolerances, settings.hess_inv0
+        return cls(objective, *arrays, settings.method, settings.norm)
 
     def iteration(self, answer: Evaluation | None = None) -> Iteration:
         objective = self.objective
@@ -122,7 +126,10 @@ class _Plan:
             objective = _Answered(
                 objective.parameters, objective.jaxpr, objective.structure, answer
             )
-        return Iteration.create(objective, self.method, jnp.asarray(self.limits), self.box)
+        method, matrix = self.method, self.hess_inv0
+        if matrix is not None:
+            method = dataclasses.replace(method, preconditioner=lambda g: jnp.dot(matrix, g))
+        return Iteration.create(objective, method, jnp.asarray(self.limits), self.box)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,11 +1,14 @@
 """`scipy_method`: the solver as a method of `scipy.optimize.minimize`."""
 
+import contextlib
+import dataclasses
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._src.adapters.scipy.bounds import clip, read_bounds
@@ -21,6 +24,9 @@ from jaxcg._src.algorithm.status import Status
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
+
+# The dense matrix takes no preconditioner, so `hess_inv0` is refined by this many pairs.
+PAIRS_ON_A_GUESS = 50
 
 
 def scipy_method(
@@ -45,20 +51,22 @@ def scipy_method(
     eps: Any = None,
     finite_diff_rel_step: Any = None,
     workers: Any = None,
-    ftol: float = 0.0,
+    xrtol: float = 0.0,
+    hess_inv0: Any = None,
+    ftol: float | None = None,
     maxfun: float | None = None,
     maxcor: int | None = None,
-    maxls: int = StrongWolfe.max_trials,
+    maxls: int | None = None,
     iprint: Any = None,
     jit: bool = True,
     **unknown: Any,
 ) -> "OptimizeResult":
     """Pass this as `method` to `scipy.optimize.minimize`, in place of "CG", "BFGS" or "L-BFGS-B".
 
-    The options, bounds, statuses and callbacks are SciPy's, and the work is in float64. A function
-    that JAX can trace runs compiled with its exact gradient, provided that it agrees with its
-    trace. Any other is called with NumPy arrays, as is every function under the option
-    `jit=False`. `hess`, `hessp` and `iprint` are accepted and not used.
+    The options, bounds, statuses and callbacks are SciPy's, and the solver works in float64. A
+    function that JAX can trace runs compiled with its exact gradient, provided that it agrees with
+    its trace. Any other is called with NumPy arrays, as is every function under the option
+    `jit=False` or with a step for finite differences. `hess` and `hessp` are not used.
 
     Example:
         >>> import jaxcg
@@ -69,7 +77,7 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning  # slow to import
 
-    if not (constraints is None or (isinstance(constraints, tuple | list) and not constraints)):
+    if constraints is not None and (not isinstance(constraints, Iterable) or list(constraints)):
         raise ValueError(
             "jaxcg cannot handle constraints. Use bounds, change variables so that every x is "
             'allowed, or use method="SLSQP".'
@@ -82,47 +90,80 @@ def scipy_method(
         raise ValueError("x0 must hold one real number or more. For complex x0 use jaxcg.minimize.")
     x = np.array(x0, np.float64).ravel()
     gtol = next(float(given) for given in (gtol, tol, 1e-5) if given is not None)
-    _check_at_least(0, gtol=gtol, ftol=ftol, maxfun=maxfun)
+    _check_at_least(0, gtol=gtol, ftol=ftol, xrtol=xrtol, maxfun=maxfun)
     _check_at_least(1, maxcor=maxcor, maxls=maxls)
-    line_search = StrongWolfe(c1=c1, c2=c2, max_trials=int(maxls))
-    notify, nit = _wrap(callback), 0
+    line_search = StrongWolfe(c1=c1, c2=c2, max_trials=int(maxls or StrongWolfe.max_trials))
+    hess_inv0 = None if hess_inv0 is None else _read_positive_definite(hess_inv0, x.size)
+    notify, nit, is_x64 = _wrap(callback), 0, jax.enable_x64.value
 
     with jax.enable_x64(True):
         box = read_bounds(bounds, x)
         settings = Settings(
-            Method(line_search=line_search, memory="auto" if maxcor is None else int(maxcor)),
+            _choose_method(line_search, maxcor, has_guess=hess_inv0 is not None),
             box,
             gtol,
             float(ftol or 0),
             float(norm),
             maxiter=200 * x.size if maxiter is None else maxiter,
             maxfev=np.inf if maxfun is None else max(1, maxfun),
+            hess_inv0=hess_inv0,
         )
         differences = Differences(box, x.size, eps, finite_diff_rel_step, workers)
         args = args if isinstance(args, tuple) else (args,)
-        objective, path = ScipyObjective(fun, jac, args, differences), [clip(box, x)]
-        if jit:
-            reports = run_checked(objective, settings, path[0], callback is not None or return_all)
+        objective, x = ScipyObjective(fun, jac, args, differences, is_x64), clip(box, x)
+        # A step of the user's choice may be meant to pass over what the exact gradient sees.
+        if jit and not (objective.jac is None and differences.chosen_step):
+            pauses = callback is not None or return_all or xrtol > 0
+            reports = run_checked(objective, settings, x, pauses)
         else:
-            reports = run_on_host(objective, settings, path[0])
+            reports = run_on_host(objective, settings, x)
+        path = [x]
         for report in reports:
             if report.nit == nit:
                 continue
-            nit = report.nit
+            nit, move, x = report.nit, report.x - x, report.x
             if return_all:
-                path.append(report.x)
+                path.append(x)
             try:
-                notify(OptimizeResult(x=report.x.copy(), fun=report.fun))
+                with jax.enable_x64(is_x64):
+                    notify(OptimizeResult(x=x.copy(), fun=report.fun))
             except StopIteration:
                 report = report._replace(status=Status.STOPPED)
                 break
+            if xrtol and np.linalg.norm(move) <= xrtol * (xrtol + np.linalg.norm(x)) < np.inf:
+                report = report._replace(status=Status.SUCCESS)
+                break
 
-    result = OptimizeResult(summarise(report), hess_inv=inverse_hessian(report.memory, x.size))
+    is_lbfgsb = any(option is not None for option in (bounds, ftol, maxfun, maxcor, maxls, iprint))
+    hess_inv = inverse_hessian(report.memory, x.size, hess_inv0, is_operator=is_lbfgsb)
+    result = OptimizeResult(summarise(report), hess_inv=hess_inv)
     if return_all:
         result["allvecs"] = path
     if disp:
         display(result)
     return result
+
+
+def _choose_method(line_search: StrongWolfe, maxcor: int | None, has_guess: bool) -> Method:
+    if has_guess:  # it tells the length of the first step too
+        line_search = dataclasses.replace(line_search, first_step="unit")
+        return Method(line_search=line_search, memory=int(maxcor or PAIRS_ON_A_GUESS))
+    if maxcor is None:
+        return Method(line_search=line_search)
+    # Without a preconditioner a single pair is not stored, and `hess_inv` could not be made.
+    identity = jnp.asarray if maxcor < 2 else None
+    return Method(line_search=line_search, memory=int(maxcor), preconditioner=identity)
+
+
+def _read_positive_definite(hess_inv0: Any, size: int) -> np.ndarray:
+    matrix = np.array(hess_inv0, np.float64, ndmin=2)
+    if matrix.shape != (size, size):
+        raise ValueError(f"hess_inv0 must have shape {(size, size)}, got {matrix.shape}.")
+    with contextlib.suppress(np.linalg.LinAlgError):
+        sizes = np.linalg.norm(np.linalg.cholesky(matrix), axis=1)
+        if np.all(np.abs(matrix - matrix.T) <= 1e-6 * np.outer(sizes, sizes)):
+            return (matrix + matrix.T) / 2
+    raise ValueError("'hess_inv0' matrix isn't positive definite.")
 
 
 def _check_at_least(least: int, **options: float | None) -> None:

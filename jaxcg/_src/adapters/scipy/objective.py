@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,7 @@ from jax.extend.core import Literal
 from jaxcg._src.adapters.scipy.differences import Differences
 from jaxcg._src.core.objective import Objective, Problem
 from jaxcg._src.core.retrace import retrace
+from jaxcg._src.support import jaxprs
 
 
 @dataclasses.dataclass
@@ -23,6 +25,8 @@ class ScipyObjective:
     jac: Any
     args: tuple[Any, ...]
     differences: Differences
+    is_x64: bool
+    """The caller's setting, under which SciPy would call the function."""
     as_argument: Callable[[np.ndarray], Any] = np.array
     """It copies, since a function may write into its argument."""
 
@@ -33,8 +37,40 @@ class ScipyObjective:
         if self.jac is not True and not callable(self.jac):
             self.jac = None
 
-    def trace(self, x: np.ndarray) -> Objective | None:
-        """The traced objective, or None if it needs real numbers."""
+    def traces(self, x: np.ndarray) -> Iterator[Objective]:
+        """The programs that may stand for the function, the most precise first."""
+        wide = self._trace(x)
+        # Another precision draws other random numbers from the same key.
+        if wide is not None and (self.is_x64 or not _draws(wide)):
+            yield wide
+        if self.is_x64:
+            return
+        with jax.enable_x64(False):
+            narrow = self._trace(x.astype(np.float32))
+        if narrow is not None:
+            yield retrace(Problem(_in_float32, jac=True), x, (narrow,))
+
+    def call(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The value, and the gradient if the user gave one, each in its own dtype."""
+        if self.jac is None:
+            return self._value_function()(x), None
+        with jax.enable_x64(self.is_x64):
+            value, grad = self._with_gradient(lambda: self.as_argument(x), self.args)
+        grad = np.array(grad)
+        if grad.size != x.size:
+            raise ValueError(f"jac must return shape {x.shape}, like x0, got {grad.shape}.")
+        return _as_scalar(value), grad.reshape(x.shape)
+
+    def evaluate(self, x: np.ndarray) -> tuple[np.float64, np.ndarray, int]:
+        """The value and the gradient in float64, and how many calls of `fun` they took."""
+        (value, grad), calls = self.call(x), 0
+        if grad is None and np.isfinite(np.float64(value)):
+            grad, calls = self.differences.gradient(self._value_function(), x, value)
+        grad = np.full_like(x, np.nan) if grad is None else grad.astype(np.float64, copy=False)
+        return np.float64(value), grad, 1 + calls
+
+    def _trace(self, x: np.ndarray) -> Objective | None:
+        """None if the function needs real numbers."""
 
         def traced(x: Array, *args: Any) -> Any:
             if self.jac is None:
@@ -49,32 +85,30 @@ class ScipyObjective:
         # A function that catches the tracer's error and returns a penalty would look constant.
         return objective if _depends_on_x(objective) else None
 
-    def call(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The value, in its own dtype, and the gradient if the user gave one."""
-        if self.jac is None:
-            return _value(self.fun, self.args, self.as_argument, x), None
-        value, grad = self._with_gradient(lambda: self.as_argument(x), self.args)
-        grad = np.array(grad, np.float64)
-        if grad.size != x.size:
-            raise ValueError(f"jac must return shape {x.shape}, like x0, got {grad.shape}.")
-        return _as_scalar(value), grad.reshape(x.shape)
-
-    def evaluate(self, x: np.ndarray) -> tuple[np.float64, np.ndarray, int]:
-        """The value and the gradient in float64, and how many calls of `fun` they took."""
-        (value, grad), calls = self.call(x), 0
-        if grad is None and np.isfinite(np.float64(value)):
-            fun = functools.partial(_value, self.fun, self.args, self.as_argument)
-            grad, calls = self.differences.gradient(fun, x, value)
-        return np.float64(value), np.full_like(x, np.nan) if grad is None else grad, 1 + calls
+    def _value_function(self) -> Callable[[np.ndarray], np.ndarray]:
+        """No closure, so that it can be sent to other processes."""
+        return functools.partial(_value, self.fun, self.args, self.as_argument, self.is_x64)
 
     def _with_gradient(self, fresh_x: Callable[[], Any], args: tuple[Any, ...]) -> tuple[Any, Any]:
         if self.jac is True:
-            return self.fun(fresh_x(), *args)
+            outputs = self.fun(fresh_x(), *args)
+            return outputs[0], outputs[1]  # SciPy ignores the rest
         return self.fun(fresh_x(), *args), self.jac(fresh_x(), *args)
 
 
-def _value(fun: Any, args: tuple[Any, ...], as_argument: Any, x: np.ndarray) -> np.ndarray:
-    return _as_scalar(fun(as_argument(x), *args))
+def _value(fun: Any, args: Any, as_argument: Any, is_x64: bool, x: np.ndarray) -> np.ndarray:
+    with jax.enable_x64(is_x64):
+        return _as_scalar(fun(as_argument(x), *args))
+
+
+def _in_float32(x: Array, objective: Objective) -> tuple[Array, Array]:
+    return objective(x.astype(np.float32))[:2]
+
+
+def _draws(objective: Objective) -> bool:
+    return any(
+        call.primitive.name.startswith("random_") for call in jaxprs.equations(objective.jaxpr)
+    )
 
 
 def _as_scalar(value: Any) -> np.ndarray:
