@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.core import loop, variables
+from jaxcg._src.core.keywords import refuses_bounds
 from jaxcg._src.core.objective import Jac
 from jaxcg._src.core.options import Options
 from jaxcg._src.core.result import Result
@@ -19,6 +20,7 @@ from jaxcg._src.support.compile_cache import call_compiled, is_eager
 from jaxcg._src.support.vectors import Vector
 
 
+@refuses_bounds
 def minimize(
     fun: Callable[..., Any],
     x0: Any,

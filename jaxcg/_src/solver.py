@@ -6,6 +6,7 @@ from typing import Any
 from jaxcg._src.algorithm.method import Method, as_method
 from jaxcg._src.core import loop, variables
 from jaxcg._src.core.iteration import Iteration
+from jaxcg._src.core.keywords import refuses_bounds
 from jaxcg._src.core.objective import Jac, Objective, Problem
 from jaxcg._src.core.options import Options
 from jaxcg._src.core.retrace import restate
@@ -31,6 +32,7 @@ class Solver:
         <Status.SUCCESS: 0>
     """
 
+    @refuses_bounds
     def __init__(
         self,
         fun: Callable[..., Any],

@@ -85,3 +85,18 @@ def test_solver_wants_a_state():
 def test_branching_on_x_raises_jaxs_own_error():
     with pytest.raises(jax.errors.TracerBoolConversionError):
         jaxcg.minimize(lambda x, c: x if x > c else -x, 1.0, (0.5,))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda **options: jaxcg.minimize(jnp.sum, np.ones(2), **options),
+        lambda **options: jaxcg.minimize_batch(jnp.sum, np.ones((3, 2)), **options),
+        lambda **options: jaxcg.multistart(jnp.sum, np.ones((3, 2)), **options),
+        lambda **options: jaxcg.Solver(jnp.sum, **options),
+        jaxcg.conjugate_gradient,
+    ],
+)
+def test_scipys_bounds_point_to_lower_and_upper(call):
+    with pytest.raises(TypeError, match="use lower and upper"):
+        call(bounds=[(0, 1), (0, None)])

@@ -26,6 +26,7 @@ from jaxcg._src.batch.in_axes import Axes, count_members, leaf_axes
 from jaxcg._src.batch.problems import Batch, Member, StackedInputs
 from jaxcg._src.core import retrace, variables
 from jaxcg._src.core.iteration import Iteration
+from jaxcg._src.core.keywords import refuses_bounds
 from jaxcg._src.core.objective import Jac
 from jaxcg._src.core.options import Options
 from jaxcg._src.core.result import Result
@@ -42,6 +43,7 @@ from jaxcg._src.support.vectors import Vector
 BAR_UPDATES = 32
 
 
+@refuses_bounds
 def minimize_batch(
     fun: Callable[..., Any],
     x0s: Any,

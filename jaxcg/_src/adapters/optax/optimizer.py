@@ -14,6 +14,7 @@ from jaxcg._src.algorithm import direction
 from jaxcg._src.algorithm.method import Method, as_method
 from jaxcg._src.algorithm.status import Status
 from jaxcg._src.core import bounds
+from jaxcg._src.core.keywords import refuses_bounds
 from jaxcg._src.core.objective import Problem
 from jaxcg._src.core.retrace import retrace
 from jaxcg._src.core.variables import ARRAY_TYPES, as_arrays
@@ -29,6 +30,7 @@ _USAGE = """
     updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss)"""
 
 
+@refuses_bounds
 def conjugate_gradient(
     method: Method | str | None = None, *, lower: Any = None, upper: Any = None
 ) -> "optax.GradientTransformationExtraArgs":
