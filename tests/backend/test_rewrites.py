@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
 from jaxcg._src.backend import rewrites, single_kernel
 from jaxcg._src.support import jaxprs
+from jaxcg._src.support.jax_internals import IS_TESTED
 
-pytestmark = pytest.mark.skipif(not single_kernel.IS_TESTED, reason="this JAX gets no rewrites")
+pytestmark = pytest.mark.skipif(not IS_TESTED, reason="this JAX gets no rewrites")
 
 
 def in_kernel(function, *operands):
@@ -44,6 +46,24 @@ def test_reductions(name):
     got = in_kernel(functools.partial(reduce_all, jnp), arrays)
     for ours, theirs in zip(got, reduce_all(np, arrays), strict=True):
         np.testing.assert_allclose(ours, theirs, 1e-12, strict=True)
+
+
+@pytest.mark.parametrize("length", [64, 5000])
+def test_a_product_of_factors_that_balance_does_not_overflow(length):
+    factors = np.resize([2.0**600, 2.0**-600], length)
+    assert in_kernel(jnp.prod, factors) == jax.jit(jnp.prod)(factors) == 1
+
+
+def test_what_a_rewrite_would_drop_keeps_a_program_out_of_the_kernel():
+    def is_allowed(function, **more):
+        _, jaxpr, _ = jaxprs.trace(function, np.ones(5000, np.float32))
+        equations = [equation.replace(params=equation.params | more) for equation in jaxpr.eqns]
+        return single_kernel.can_be_one_kernel(jaxpr.replace(eqns=equations))
+
+    assert is_allowed(lambda v: lax.dot(v, v, precision="highest"))
+    assert not is_allowed(lambda v: lax.dot(v, v, precision=lax.DotAlgorithmPreset.F64_F64_F64))
+    assert is_allowed(jnp.sum, option_to_come=None)
+    assert not is_allowed(jnp.sum, option_to_come="compensated")
 
 
 def test_a_fold_keeps_nan_and_infinity():
@@ -109,10 +129,10 @@ def test_scatters(mode):
 
 def test_scatters_with_nothing_in_an_operand():
     def scatter_all(line, rows):
-        whole = jax.lax.ScatterDimensionNumbers((1,), (), ())
+        whole = lax.ScatterDimensionNumbers((1,), (), ())
         return [
-            jax.lax.scatter_add(line, jnp.zeros((2, 0), "int32"), rows, whole),
-            jax.lax.scatter_add(line, jnp.zeros((0, 0), "int32"), rows[:0], whole),
+            lax.scatter_add(line, jnp.zeros((2, 0), "int32"), rows, whole),
+            lax.scatter_add(line, jnp.zeros((0, 0), "int32"), rows[:0], whole),
         ]
 
     line, rows = numbers(3), numbers(2, 3)
@@ -127,7 +147,7 @@ def test_a_reshape_keeps_its_order():
 
 def test_what_needs_no_rewrite_is_the_same_jaxpr():
     def short(x):
-        return jax.lax.while_loop(lambda x: x.sum() < 9, lambda x: 2 * x, x)
+        return lax.while_loop(lambda x: x.sum() < 9, lambda x: 2 * x, x)
 
     for size, is_same in [(rewrites.SHORT - 1, True), (rewrites.SHORT, False)]:
         _, jaxpr, _ = jaxprs.trace(short, np.ones(size))

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcg._src.backend import shared_values, single_kernel
+from jaxcg._src.backend import shared_values
+from jaxcg._src.support.jax_internals import IS_TESTED
 
-pytestmark = pytest.mark.skipif(not single_kernel.IS_TESTED, reason="this JAX gets no rewrites")
+pytestmark = pytest.mark.skipif(not IS_TESTED, reason="this JAX gets no rewrites")
 
 
 def three_readers(library, links, x):

@@ -14,12 +14,8 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 
 import jaxcg
-from jaxcg._src.backend.single_kernel import (
-    IS_TESTED,
-    LARGEST_ARRAY,
-    SAFE_PRIMITIVES,
-    as_one_kernel,
-)
+from jaxcg._src.backend.single_kernel import LARGEST_ARRAY, SAFE_PRIMITIVES, as_one_kernel
+from jaxcg._src.support.jax_internals import IS_TESTED
 
 DTYPES = ["float64", "float32", "bfloat16", "float16"]
 TARGET = np.array([0.75, 0.25, 1.25, 0.5, 1.5, 1.0])
@@ -123,7 +119,7 @@ def primitives(jaxpr):
 
 
 def test_every_safe_primitive_is_tested():
-    tested = set(primitives(jax.make_jaxpr(everything)(TARGET).jaxpr))
+    tested = set(primitives(jax.make_jaxpr(everything)(TARGET)))
     # Not every version of JAX has these.
     absent = {name for name in ("stack", "unstack") if not hasattr(lax, f"{name}_p")}
     # This one needs a mesh, and every batch with `mesh=` in tests/devices has it.
@@ -233,6 +229,22 @@ def test_grid_on_an_explicit_mesh_of_one_device():
     with jax.set_mesh(mesh):
         result = jaxcg.minimize(lambda x: jnp.sum((x.ravel() - 2) ** 2), x0)
     np.testing.assert_allclose(result.x, 2)
+
+
+@pytest.mark.parametrize("idle", [lambda: jax.random.key(3), lambda: jnp.array(1j)])
+def test_an_input_that_a_kernel_cannot_read_may_pass_through(idle):
+    doubled, same = jax.jit(functools.partial(as_one_kernel, lambda x, v: (2 * x, v)))(1.0, idle())
+    assert doubled == 2 and same == idle()
+
+
+@pytest.mark.skipif(not IS_TESTED, reason="this JAX gets no kernel")
+def test_a_high_primitive_is_expanded_into_the_kernel():
+    def operations(x):
+        return jnp.interp(x, jnp.arange(3.0), jnp.arange(3.0) ** 2)
+
+    result, is_one_kernel = run(functools.partial(solve, operations), np.ones(6))
+    assert is_one_kernel
+    assert_solved(result, operations)
 
 
 def test_inputs_that_xla_can_drop_do_not_abort_the_process():

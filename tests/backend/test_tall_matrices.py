@@ -8,8 +8,9 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg._src.backend import single_kernel, tall_matrices
+from jaxcg._src.backend import tall_matrices
 from jaxcg._src.support import jaxprs
+from jaxcg._src.support.jax_internals import IS_TESTED
 
 MATRIX = np.random.default_rng(0).normal(size=(40, 3))
 WEIGHTS = np.linspace(1, 2, 40)
@@ -55,5 +56,5 @@ def test_a_regression_is_solved_by_columns():
         return jaxcg.minimize(lambda x: jnp.sum((matrix @ x - WEIGHTS) ** 2), np.zeros(3)).x
 
     lowered = jax.jit(solve).lower(MATRIX)
-    assert ("tensor<3x40x" in lowered.as_text()) == single_kernel.IS_TESTED
+    assert ("tensor<3x40x" in lowered.as_text()) == IS_TESTED
     assert_allclose(lowered.compile()(MATRIX), np.linalg.lstsq(MATRIX, WEIGHTS)[0], 1e-8)

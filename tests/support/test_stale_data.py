@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import sparse
 
 import jaxcg
 from jaxcg._src.core import variables
@@ -57,9 +58,53 @@ def test_copy_that_another_program_holds_is_not_used(shape):
     theirs(0.0)
     buffer[...] = 5
     assert call_compiled(lambda array: jnp.max(array), buffer) == 5
-    assert call_compiled(lambda box: jnp.max(box.buffer), box) == 5
+    assert call_compiled(evaluate, lambda x: x + jnp.max(box.buffer), 0.0) == 5
     buffer[...] = 7
-    assert call_compiled(lambda: jnp.max(buffer)) == 7
+    assert call_compiled(evaluate, lambda x: x + jnp.max(buffer), 0.0) == 7
+    assert call_compiled(evaluate, lambda x: jnp.max(theirs(x)), 0.0) == 7
+    # Their program is as it was, even where it is compiled again.
+    np.testing.assert_array_equal(jax.vmap(theirs)(jnp.zeros(1))[0], theirs(0.0))
+
+
+def test_a_call_has_its_own_copy_of_a_numpy_array():
+    """On a CPU JAX shares a buffer that is aligned, and may read it after the call has returned."""
+    memory = np.ones(1024 + 64, np.uint8)
+    buffer = memory[-memory.ctypes.data % 64 :][:1024]
+
+    @jax.jit
+    def slow(seed):
+        return lax.fori_loop(0, 3_000_000, lambda _, v: jnp.cos(v), seed)
+
+    def read(gate, array):
+        return jnp.where(gate < 2, array, 0)
+
+    call_compiled(read, slow(0.0), buffer).block_until_ready()
+    pending = call_compiled(read, slow(0.0), buffer)
+    buffer[:] = 9
+    assert np.all(pending == 1)
+
+
+def test_sparse_matrix_is_known_by_its_arrays(compiles):
+    box = types.SimpleNamespace(matrix=sparse.BCOO.fromdense(jnp.eye(2)))
+    read = lambda box: box.matrix.todense().sum()  # noqa: E731
+    for value in (1.0, 3.0):
+        box.matrix.data = jnp.full(2, value)
+        assert call_compiled(read, box) == 2 * value
+    compiles.clear()
+    call_compiled(read, box)
+    assert not compiles
+
+
+def test_a_high_primitive_does_not_make_each_trace_another_program():
+    def loss(x):
+        cube_root = lax.custom_root(
+            lambda y: y**3 - x, x, lambda *_: jnp.cbrt(x), lambda line, b: b / line(1.0)
+        )
+        return jnp.interp(cube_root, jnp.arange(3.0), jnp.arange(3.0) ** 2)
+
+    first, second = (retrace(Problem(lambda x: loss(x)), jnp.ones(()), ()) for _ in range(2))
+    assert first.jaxpr is second.jaxpr
+    np.testing.assert_allclose(second(jnp.asarray(1.5**3))[:2], (2.5, 1 / 1.5**2), rtol=1e-5)
 
 
 class Model:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._src.support import vectors
+from jaxcg._src.support import jax_internals, vectors
 from jaxcg._src.support.vectors import Vector
 
 Tree = TypeVar("Tree")
@@ -18,6 +18,14 @@ CHEAP_TO_COPY = 1000
 def compute_once(tree: Tree) -> Tree:
     """XLA would otherwise compute `tree` again for every use, and may round it differently."""
     return lax.optimization_barrier(tree)
+
+
+def keep_call(results: Tree) -> Tree:
+    """Keep the `jit` that gave `results` a call of its own. Only on a JAX that is tested.
+
+    JAX 0.10 fuses across an optimization barrier, but not across a call.
+    """
+    return jax_internals.set_xla_metadata(results, inlineable="false")
 
 
 def select_after(reader: Vector, condition: Array, new: Vector, old: Vector, like: Array) -> Vector:

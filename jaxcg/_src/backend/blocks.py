@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array, lax
 
-from jaxcg._src.support import jaxprs
+from jaxcg._src.support import jax_internals, jaxprs
 
 Program = Callable[..., list[Array]]
 
@@ -43,7 +43,7 @@ def vmap(program: Program, axis: Axis, most_elements: int) -> Program:
         allowed = max(most_elements * shares, *map(count_elements, ends))
         largest = largest_array(jaxpr)
         if largest <= allowed:
-            return jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(stacks))
+            return jax_internals.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(stacks))
         width = size // shares * allowed // largest
 
         def in_turn(share: dict[int, Array]) -> list[Array]:

@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
 from jaxcg._src.backend import scalars
-from jaxcg._src.support import jaxprs
+from jaxcg._src.support import jax_internals, jaxprs
+from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
 
 Carry = TypeVar("Carry")
 
@@ -52,7 +52,9 @@ def repeat(
 
 
 def masked(jaxpr: Jaxpr) -> Jaxpr:
-    """`jaxpr` with masks in place of each `branch` and `repeat`."""
+    """`jaxpr` with masks in place of each `branch` and `repeat`, on a JAX that is tested."""
+    if not jax_internals.IS_TESTED:
+        return jaxpr
     return jaxprs.rewrite(without_shortcuts(jaxpr), _mask)
 
 
@@ -81,8 +83,8 @@ def _take_general(equation: JaxprEqn) -> Callable[..., Any] | None:
     scope = str(equation.source_info.name_stack)
     if equation.primitive.name != "cond" or not scope.endswith((_QUICK, _GENERAL)):
         return None
-    taken = jaxpr_as_fun(equation.params["branches"][scope.endswith(_GENERAL)])
-    return lambda _, *operands: [result.copy() for result in taken(*operands)]
+    taken = equation.params["branches"][scope.endswith(_GENERAL)]
+    return lambda _, *operands: [result.copy() for result in jax_internals.call(taken, *operands)]
 
 
 def _masked_loop(parameters: dict[str, Any], *operands: Array) -> list[Array]:
@@ -91,15 +93,15 @@ def _masked_loop(parameters: dict[str, Any], *operands: Array) -> list[Array]:
     carry = list(operands[second:])
     pack, unpack = scalars.packing_for(carry)
     body = parameters["body_jaxpr"]
-    carried = {id(v) for v in body.jaxpr.invars[second - first :] if not v.aval.shape}
-    spared = jaxprs.rewrite(body.jaxpr, functools.partial(_spare_from_barrier, carried))
+    carried = {id(v) for v in body.invars[second - first :] if not v.aval.shape}
+    spared = jaxprs.rewrite(body, functools.partial(_spare_from_barrier, carried))
 
     def goes_on(packed: Any) -> Array:
         return _call(parameters["cond_jaxpr"], *operands[:first], *unpack(packed))[0]
 
     def once(_: Array, packed: Any) -> Any:
         old = unpack(packed)
-        new = _call(ClosedJaxpr(spared, body.consts), *operands[first:second], *old)
+        new = _call(spared, *operands[first:second], *old)
         return pack(_select(goes_on(packed), new, old))
 
     several = functools.partial(lax.fori_loop, 0, TRIPS_PER_CHECK, once)
@@ -120,8 +122,8 @@ def _spare_from_barrier(carried: set[int], equation: JaxprEqn) -> Callable[..., 
     return barrier
 
 
-def _call(closed: ClosedJaxpr, *operands: Array) -> list[Array]:
-    return jax.core.eval_jaxpr(jaxprs.rewrite(closed.jaxpr, _mask), closed.consts, *operands)
+def _call(closed: Jaxpr, *operands: Array) -> list[Array]:
+    return jax_internals.call(jaxprs.rewrite(closed, _mask), *operands)
 
 
 def _select(condition: Array, if_true: list[Array], if_false: list[Array]) -> list[Array]:

@@ -14,10 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxcg._src.backend import single_kernel
-from jaxcg._src.support import vectors
+from jaxcg._src.backend import barriers, single_kernel
+from jaxcg._src.support import jax_internals, vectors
 from jaxcg._src.support.vectors import Vector
 
 # Past this many entries, copying a leaf in every trip costs more than its own operations do.
@@ -108,7 +107,7 @@ def _part(run: Array, shapes: tuple[Shape, ...]) -> list[Array]:
     if len(shapes) == 1:
         return [run]
     at_once = functools.partial(_split, shapes)
-    if len(shapes) < MANY or not single_kernel.IS_TESTED or not single_kernel.is_local():
+    if len(shapes) < MANY or not jax_internals.IS_TESTED or not single_kernel.is_local():
         return at_once(run)
     by_index = functools.partial(_split_by_index, shapes)
     return lax.platform_dependent(run, cpu=by_index, default=at_once)
@@ -135,4 +134,4 @@ def _split_by_index(shapes: tuple[Shape, ...], run: Array) -> list[Array]:
         return [take(run, *leaf) for leaf in zip(offsets, shapes, strict=True)]
 
     offsets = np.cumsum([0, *map(math.prod, shapes[:-1])], dtype=np.int32)
-    return set_xla_metadata(split(run, lax.optimization_barrier(list(offsets))), inlineable="false")
+    return barriers.keep_call(split(run, lax.optimization_barrier(list(offsets))))

@@ -11,14 +11,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxcg._src.backend import blocks, control_flow, single_kernel
 from jaxcg._src.backend.blocks import Axis, Program
-from jaxcg._src.support import jaxprs
+from jaxcg._src.support import jax_internals, jaxprs
 from jaxcg._src.support.compile_cache import is_interpreted
+from jaxcg._src.support.jax_internals import Jaxpr
 
 Output = TypeVar("Output")
 
@@ -28,11 +27,11 @@ _UNORDERED_CALLBACKS = frozenset({"DebugEffect", "IOEffect"})
 
 def on_any_device(function: Callable[..., Output], *operands: Any) -> Output:
     """`function(*operands)`: one kernel on a CPU if it can be, and masked on an accelerator."""
-    if is_interpreted():
+    if is_interpreted() or not jax_internals.IS_TESTED:
         return function(*operands)
     consts, jaxpr, structure = jaxprs.trace(function, *operands)
     inputs = [*consts, *jax.tree.leaves(operands)]
-    if {type(effect).__name__ for effect in jaxpr.effects} <= _UNORDERED_CALLBACKS:
+    if _fits_the_primitive(jaxpr):
         types = tuple(variable.aval for variable in jaxpr.outvars)
         x64 = jax.enable_x64.value
         outputs = _solve_p.bind(*inputs, jaxpr=jaxpr, axes=(), types=types, x64=x64)
@@ -41,9 +40,14 @@ def on_any_device(function: Callable[..., Output], *operands: Any) -> Output:
     return structure.unflatten(outputs)
 
 
+def _fits_the_primitive(jaxpr: Jaxpr) -> bool:
+    ends = (*jaxpr.constvars, *jaxpr.invars, *jaxpr.outvars)
+    effects = {type(effect).__name__ for effect in jaxpr.effects}
+    return effects <= _UNORDERED_CALLBACKS and not any(jax_internals.is_high(v.aval) for v in ends)
+
+
 def _plain(jaxpr: Jaxpr) -> Program:
-    count = len(jaxpr.constvars)
-    return lambda *inputs: jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+    return functools.partial(jax_internals.call, jaxpr)
 
 
 def _for_cpu(jaxpr: Jaxpr) -> Program:
@@ -99,27 +103,41 @@ def _stacked(kind: Any, stack: Any) -> Any:
 
 def _differentiate(inputs: Any, tangents: Any, **parameters: Any) -> tuple[Any, Any]:
     """Through the iterations, as for `Solver.run`. `minimize` lets no tangent in."""
-    moving = {i: dot for i, dot in enumerate(tangents) if type(dot) is not ad.Zero}
+    zero = jax_internals.ad.Zero
+    moving = {i: dot for i, dot in enumerate(tangents) if type(dot) is not zero}
 
     def of_moving(changed: dict[int, Array]) -> list[Array]:
         return _evaluate_plainly(*(changed.get(*pair) for pair in enumerate(inputs)), **parameters)
 
     outputs, dots = jax.jvp(of_moving, ({i: inputs[i] for i in moving},), (moving,))
     return outputs, [
-        ad.Zero(kind.to_tangent_aval()) if dot.dtype == jax.dtypes.float0 else dot
+        zero(kind.to_tangent_aval()) if dot.dtype == jax.dtypes.float0 else dot
         for kind, dot in zip(parameters["types"], dots, strict=True)
     ]
 
 
 def _lowering(form: Callable[[Jaxpr], Program], most_elements: int) -> Any:
-    return mlir.lower_fun(functools.partial(_evaluate, form, most_elements))
+    def lower(*inputs: Array, jaxpr: Jaxpr, **parameters: Any) -> list[Array]:
+        with jax.enable_x64(parameters["x64"]), jax.disable_jit(False):
+            low = jax_internals.lowered(jaxpr)
+        return _evaluate(form, most_elements, *inputs, jaxpr=low, **parameters)
+
+    return jax_internals.mlir.lower_fun(lower)
 
 
-_solve_p = Primitive("jaxcg_solve")
-_solve_p.multiple_results = True
-_solve_p.def_impl(_evaluate_plainly)
-_solve_p.def_effectful_abstract_eval(lambda *_, jaxpr, types, **__: (types, jaxpr.effects))
-batching.fancy_primitive_batchers[_solve_p] = _batch
-ad.primitive_jvps[_solve_p] = _differentiate
-mlir.register_lowering(_solve_p, _lowering(_for_cpu, blocks.CPU_ELEMENTS), platform="cpu")
-mlir.register_lowering(_solve_p, _lowering(_for_accelerator, blocks.ACCELERATOR_ELEMENTS))
+def _define_primitive() -> Any:
+    primitive: Any = jax_internals.Primitive("jaxcg_solve")
+    primitive.multiple_results = True
+    # High primitives within keep their rules for derivatives, until `_lowering` expands them.
+    primitive.is_high = lambda *_, **__: False
+    primitive.def_impl(_evaluate_plainly)
+    primitive.def_effectful_abstract_eval(lambda *_, jaxpr, types, **__: (types, jaxpr.effects))
+    jax_internals.batching.fancy_primitive_batchers[primitive] = _batch
+    jax_internals.ad.primitive_jvps[primitive] = _differentiate
+    register = functools.partial(jax_internals.mlir.register_lowering, primitive)
+    register(_lowering(_for_cpu, blocks.CPU_ELEMENTS), platform="cpu")
+    register(_lowering(_for_accelerator, blocks.ACCELERATOR_ELEMENTS))
+    return primitive
+
+
+_solve_p: Any = _define_primitive() if jax_internals.IS_TESTED else None

@@ -11,8 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import JaxprEqn
+
+from jaxcg._src.backend import barriers
+from jaxcg._src.support.jax_internals import JaxprEqn
 
 # From this many elements on, XLA hands a reduction to a library that a kernel cannot call.
 LIBRARY_SIZE = 4096
@@ -22,19 +23,40 @@ SHORT = 48
 FOLD = 8
 SLICE = 16
 
+# Not products: in another order, factors that balance each other would overflow.
 REDUCTIONS = {
     "reduce_sum": (lax.add, lax.reduce_sum),
-    "reduce_prod": (lax.mul, lax.reduce_prod),
     "reduce_max": (lax.max, lax.reduce_max),
     "reduce_min": (lax.min, lax.reduce_min),
     "reduce_or": (lax.bitwise_or, lax.reduce_or),
 }
 SCATTERS = {"scatter": lambda _, new: new, "scatter-add": lax.add}
 
+# The parameters that the rewrites heed, or that change no result. Any other must be None.
+_SCATTER = "dimension_numbers indices_are_sorted mode unique_indices update_consts update_jaxpr"
+_PARAMETERS = {
+    **dict.fromkeys(REDUCTIONS, "axes"),
+    **dict.fromkeys(SCATTERS, _SCATTER),
+    "dot_general": "dimension_numbers precision preferred_element_type",
+    "reshape": "dimensions new_sizes sharding",
+}
+
+
+def is_understood(equation: JaxprEqn) -> bool:
+    """False if `equation` asks for something that its rewrite would drop."""
+    known = _PARAMETERS.get(equation.primitive.name)
+    if known is None:
+        return True
+    given = {name: value for name, value in equation.params.items() if value is not None}
+    # A CPU has one precision for each dtype, but an algorithm names other dtypes.
+    levels = given.get("precision", ())
+    has_algorithm = not isinstance(levels, tuple) or set(map(type, levels)) - {lax.Precision}
+    return not has_algorithm and given.keys() <= {*known.split(), "out_sharding"}
+
 
 def anywhere(equation: JaxprEqn) -> Callable[..., Array] | None:
     """The rule for any program on one CPU device."""
-    if equation.primitive.name != "reshape":
+    if equation.primitive.name != "reshape" or not is_understood(equation):
         return None
     before, after = _shapes(equation)[0], _shapes(equation)[-1]
     merges = sum(side > 1 for side in after) < sum(side > 1 for side in before)
@@ -45,7 +67,7 @@ def anywhere(equation: JaxprEqn) -> Callable[..., Array] | None:
 
 
 def in_kernel(equation: JaxprEqn) -> Callable[..., Array] | None:
-    """The rule for a program that is to be one kernel."""
+    """The rule for a program that is to be one kernel, in which every equation is understood."""
     name, options, shapes = equation.primitive.name, equation.params, _shapes(equation)
     if name in SCATTERS:
         return functools.partial(_scatter, name, options["dimension_numbers"], options["mode"])
@@ -87,10 +109,8 @@ def _merge_axes(shape: tuple[int, ...], order: Any, array: Array) -> Array:
     """Keep a reshape to itself. Fused, it would put a division in the index of every producer.
 
     That stops vectorising, as in the gradient of any objective that makes a grid of a flat `x`.
-    JAX 0.10 fuses across an optimization barrier, but not across a call.
     """
-    call = jax.jit(lambda array: lax.reshape(array, shape, order))
-    return set_xla_metadata(call(array), inlineable="false")
+    return barriers.keep_call(jax.jit(lambda array: lax.reshape(array, shape, order))(array))
 
 
 def _reduce(name: str, axes: tuple[int, ...], array: Array) -> Array:
@@ -123,7 +143,7 @@ def _fold(name: str, array: Array, axis: int) -> Array:
 def _opaque_dot(dimensions: Any, left: Array, right: Array) -> Array:
     """XLA would turn a product with a broadcast constant into a reduction."""
     left, right = map(lax.optimization_barrier, (left, right))
-    return lax.dot_general(left, right, dimensions)
+    return lax.dot_general(left, right, dimensions, lax.Precision.HIGHEST)  # not the user's default
 
 
 def _dot_by_rows(dimensions: Any, shape: tuple[int, ...], left: Array, right: Array) -> Array:

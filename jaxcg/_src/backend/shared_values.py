@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
-from jaxcg._src.backend import single_kernel
+from jaxcg._src.backend import barriers, single_kernel
+from jaxcg._src.support import jax_internals
+from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
 
 # A shorter chain is quicker to repeat than to store.
 SHORTEST_CHAIN = 8
@@ -24,7 +24,7 @@ _ENDS_A_CHAIN = frozenset({"div", "dot_general", "optimization_barrier", "reduce
 
 def computed_once(jaxpr: Jaxpr) -> Jaxpr:
     """`jaxpr`, storing the result of each long chain that has several readers."""
-    if not single_kernel.IS_TESTED or not single_kernel.is_local():
+    if not jax_internals.IS_TESTED or not single_kernel.is_local():
         return jaxpr
     operands = [variable for equation in jaxpr.eqns for variable in equation.invars]
     readers = collections.Counter(map(id, [*operands, *jaxpr.outvars]))
@@ -41,15 +41,14 @@ def computed_once(jaxpr: Jaxpr) -> Jaxpr:
         else:
             chains[result] = chain
             equations.append(equation)
-    return jaxpr.replace(eqns=equations)
+    return jax_internals.replace(jaxpr, eqns=equations)
 
 
 def _within(equation: JaxprEqn) -> JaxprEqn:
     inner: Any = equation.params.get("jaxpr")
     if equation.primitive.name != "jit" or len(inner.eqns) <= SHORTEST_CHAIN:
         return equation
-    changed = ClosedJaxpr(computed_once(inner.jaxpr), inner.consts)
-    return equation.replace(params=equation.params | {"jaxpr": changed})
+    return equation.replace(params=equation.params | {"jaxpr": computed_once(inner)})
 
 
 def _is_link(equation: JaxprEqn) -> bool:
@@ -61,7 +60,7 @@ def _is_link(equation: JaxprEqn) -> bool:
 
 def _then_store(equation: JaxprEqn) -> list[JaxprEqn]:
     kind = equation.outvars[0].aval
-    (store,), between = jax.make_jaxpr(_store)(kind).eqns, Var(kind)
+    (store,), between = jax.make_jaxpr(_store)(kind).eqns, jax_internals.Var(kind)
     return [
         equation.replace(outvars=[between]),
         store.replace(invars=[between], outvars=equation.outvars),
@@ -70,5 +69,4 @@ def _then_store(equation: JaxprEqn) -> list[JaxprEqn]:
 
 @jax.jit
 def _store(array: Array) -> Array:
-    """JAX 0.10 fuses across an optimization barrier, but not across a call."""
-    return set_xla_metadata(jax.jit(jnp.copy)(array), inlineable="false")
+    return barriers.keep_call(jax.jit(jnp.copy)(array))

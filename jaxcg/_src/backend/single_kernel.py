@@ -3,6 +3,7 @@
 XLA otherwise dispatches each fused operation by itself, which for small arrays costs several
 times the arithmetic. The request is an undocumented attribute, and the code generator behind it
 lacks some operations, so it is made only for programs built wholly from ones that are tested.
+JAX 0.12 makes some loops one kernel by itself, but spreads the set-up around them over threads.
 """
 
 import functools
@@ -11,18 +12,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxcg._src.backend import rewrites, tall_matrices
-from jaxcg._src.support import jaxprs
+from jaxcg._src.support import jax_internals, jaxprs
+from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
 
 Output = TypeVar("Output")
 Program = Callable[..., list[jax.Array]]
-
-# The versions on which the request and the rewrites are tested. JAX 0.12 makes some loops one
-# kernel by itself, but then spreads the set-up around them over threads.
-IS_TESTED = jax.__version_info__[:2] in ((0, 10), (0, 11), (0, 12))
 
 # A kernel runs on one core. Past this many results in one operation, XLA's threads may pay.
 LARGEST_ARRAY = 2**15
@@ -45,19 +41,19 @@ SAFE_PRIMITIVES = STORAGE | frozenset(
 
 def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
     """`function(*operands)`, as one kernel if that is safe. Call it only for the CPU."""
+    if not jax_internals.IS_TESTED:
+        return function(*operands)
     # The vmap rule outlives this call, so it must not hold the constants, which may be tracers.
     consts, jaxpr, structure = jaxprs.trace(function, *operands)
 
     def evaluate(jaxpr: Jaxpr, rule: jaxprs.Rule, inputs: Any) -> list[jax.Array]:
-        tuned = jaxprs.rewrite(jaxpr, rule) if IS_TESTED and is_local() else jaxpr
-        count = len(jaxpr.constvars)
-        return jax.core.eval_jaxpr(tuned, inputs[:count], *inputs[count:])
+        return jax_internals.call(jaxprs.rewrite(jaxpr, rule) if is_local() else jaxpr, *inputs)
 
     def plain(*inputs: Any) -> list[jax.Array]:
         return evaluate(jaxpr, rewrites.anywhere, inputs)
 
     def body(*inputs: Any) -> list[jax.Array]:
-        turned, arrays = tall_matrices.by_columns(jaxpr, inputs) if IS_TESTED else (jaxpr, inputs)
+        turned, arrays = tall_matrices.by_columns(jaxpr, inputs)
         return evaluate(turned, rewrites.in_kernel, arrays)
 
     chosen = _kernel(body, plain) if can_be_one_kernel(jaxpr) else plain
@@ -66,7 +62,10 @@ def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
 
 def can_be_one_kernel(jaxpr: Jaxpr) -> bool:
     """Whether `jaxpr` is small, and has only operations that a kernel is known to support."""
-    return is_local() and all(map(_is_safe, jaxprs.equations(jaxpr)))
+    if not jax_internals.IS_TESTED or not is_local():
+        return False
+    ends = (*jaxpr.constvars, *jaxpr.invars, *jaxpr.outvars)  # some may only pass through
+    return all(_is_real(end.aval) for end in ends) and all(map(_is_safe, jaxprs.equations(jaxpr)))
 
 
 def is_local() -> bool:
@@ -85,12 +84,11 @@ def _kernel(body: Program, plain: Program) -> Program:
 
     @jax.custom_batching.custom_vmap
     def kernel(*inputs: Any) -> list[jax.Array]:
-        if not IS_TESTED:
-            return body(*inputs)
         # XLA would copy a constant into the kernel, and leave its input unread.
         inputs = jax.lax.optimization_barrier(inputs)
         outputs = jax.jit(lambda *inputs: _depend_on(inputs, body(*inputs)))(*inputs)
-        outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        request = {"xla_cpu_small_call": "true", "inlineable": "false"}
+        outputs = jax_internals.set_xla_metadata(outputs, **request)
         return jax.lax.optimization_barrier(outputs)  # or JAX drops the unused ones
 
     @kernel.def_vmap
@@ -125,19 +123,27 @@ def _depend_on(inputs: Any, outputs: list[jax.Array]) -> list[jax.Array]:
 
 def _is_safe(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
-    if name not in SAFE_PRIMITIVES:
+    if name not in SAFE_PRIMITIVES or not rewrites.is_understood(equation):
         return False
     operands: list[Any] = [variable.aval for variable in equation.invars]
     results: list[Any] = [variable.aval for variable in equation.outvars]
+    if not all(map(_is_real, operands + results)):
+        return False
     if name == "dot_general" and not _is_small_product(equation, *operands, *results):
         return False
     if name in rewrites.SCATTERS and not _is_plain_scatter(equation, operands[1]):
         return False
     return (name in STORAGE or all(kind.size <= LARGEST_ARRAY for kind in results)) and all(
-        (kind.sharding.mesh.empty or kind.sharding.mesh.are_all_axes_manual)
-        and not jnp.issubdtype(kind.dtype, jnp.complexfloating)
+        kind.sharding.mesh.empty or kind.sharding.mesh.are_all_axes_manual
         for kind in operands + results
     )
+
+
+def _is_real(kind: Any) -> bool:
+    """Whether it is an array of booleans, integers or floats, and not a random key or a ref."""
+    if not jax_internals.is_array_type(kind):
+        return False
+    return any(jnp.issubdtype(kind.dtype, real) for real in (jnp.bool_, jnp.integer, jnp.floating))
 
 
 def _is_plain_scatter(scatter: JaxprEqn, indices: Any) -> bool:

@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+
+from jaxcg._src.support import jax_internals
+from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
 
 # A matrix is tall if it has at most this many columns, and this many times as many rows.
 MOST_COLUMNS = 48
@@ -31,7 +33,7 @@ def _is_tall(kind: Any) -> bool:
 def _transposed(jaxpr: Jaxpr, position: int) -> Jaxpr | None:
     """`jaxpr` for the transpose of that input, or None if it has another use."""
     old: Any = jaxpr.invars[position]
-    new = Var(old.aval.update(shape=old.aval.shape[::-1]))
+    new = jax_internals.Var(old.aval.update(shape=old.aval.shape[::-1]))
     if any(result is old for result in jaxpr.outvars):
         return None
     equations = []
@@ -44,7 +46,8 @@ def _transposed(jaxpr: Jaxpr, position: int) -> Jaxpr | None:
                 operands = [*equation.invars[:index], new, *equation.invars[index + 1 :]]
                 equation = equation.replace(invars=operands, params=equation.params | changes)
         equations.append(equation)
-    return jaxpr.replace(invars=[new if v is old else v for v in jaxpr.invars], eqns=equations)
+    inputs = [new if v is old else v for v in jaxpr.invars]
+    return jax_internals.replace(jaxpr, invars=inputs, eqns=equations)
 
 
 def _adapt(equation: JaxprEqn, index: int) -> dict[str, Any] | None:
@@ -63,5 +66,5 @@ def _adapt(equation: JaxprEqn, index: int) -> dict[str, Any] | None:
         key, index = "body_jaxpr", index - parameters["cond_nconsts"]
     else:
         return None
-    inner = _transposed(parameters[key].jaxpr, index)
-    return None if inner is None else {key: ClosedJaxpr(inner, parameters[key].consts)}
+    inner = _transposed(parameters[key], index)
+    return None if inner is None else {key: inner}

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental import multihost_utils
 
 from jaxcg._src.batch.minimize import minimize_batch
 from jaxcg._src.core import variables
@@ -122,6 +121,8 @@ def _row(tree: Any, index: int) -> Any:
 
 def _to_host(array: Any) -> np.ndarray:
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
+        from jax.experimental import multihost_utils  # experimental, so not needed to import jaxcg
+
         return multihost_utils.process_allgather(array, tiled=True)
     return np.asarray(array)
 

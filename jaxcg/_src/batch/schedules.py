@@ -16,7 +16,7 @@ from jaxcg._src.core.result import Result
 from jaxcg._src.derivatives.implicit import detach
 from jaxcg._src.monitoring import compiled_loop
 from jaxcg._src.monitoring.callbacks import Callback
-from jaxcg._src.support import jaxprs
+from jaxcg._src.support import jax_internals, jaxprs
 
 # On a CPU, lanes only spread the cost of dispatching each operation. That pays while the arrays of
 # all lanes fit in cache, and it takes many members to be worth a compile three times as long.
@@ -48,12 +48,12 @@ class Workload(NamedTuple):
     def of(cls, batch: Batch) -> "Workload":
         member = jax.tree.map(lambda stack: stack[0], batch.members)
         iteration = batch.iteration(member)
-        jaxpr = jax.make_jaxpr(lambda x: (iteration.blank(x), iteration.objective(x)))(
-            member.x
-        ).jaxpr
+        _, jaxpr, _ = jaxprs.trace(lambda x: (iteration.blank(x), iteration.objective(x)), member.x)
+        jaxpr = jax_internals.lowered(jaxpr)
         own = map(blocks.count_elements, jax.tree.leaves(member))
         largest_array = max(blocks.largest_array(jaxpr), *own)
-        is_foreign = any(
+        # What stays high may hide foreign code.
+        is_foreign = jax_internals.is_high(jaxpr) or any(
             eqn.primitive.name in FOREIGN_PRIMITIVES for eqn in jaxprs.equations(jaxpr)
         )
         prefers_kernels = single_kernel.can_be_one_kernel(

@@ -14,7 +14,7 @@ from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.result import Result
 from jaxcg._src.core.state import State, is_running
 from jaxcg._src.core.trip import trip
-from jaxcg._src.support import jaxprs, vectors
+from jaxcg._src.support import jax_internals, jaxprs, vectors
 
 # A refill costs about as much as a trip, and an accelerator reads the loop's condition back.
 TRIPS_PER_REFILL = 4
@@ -79,7 +79,7 @@ def _trip(on_cpu: bool, iteration: Iteration, _: Member, state: State) -> State:
     jaxpr = control_flow.masked(jaxpr)  # a vmap of a branch would copy all it reads for each lane
     if on_cpu:
         jaxpr = shared_values.computed_once(jaxpr)
-    new = structure.unflatten(jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(state)))
+    new = structure.unflatten(jax_internals.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(state)))
     return vectors.select(is_running(state), new, state)
 
 

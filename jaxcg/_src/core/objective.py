@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr
 
 from jaxcg._src.core.variables import as_vector, merge, split
 from jaxcg._src.support import constants, debugging, jaxprs, refs, tables, vectors
 from jaxcg._src.support.compile_cache import is_interpreted
+from jaxcg._src.support.jax_internals import Jaxpr, eval_jaxpr
 from jaxcg._src.support.vectors import Vector
 
 Jac = Callable[..., Any] | bool | str | None
@@ -44,7 +44,7 @@ class Objective:
     def __call__(self, x: Vector) -> Evaluation:
         if self.source is not None:
             return jax.tree.map(jnp.asarray, self.source(x))
-        outputs = jax.core.eval_jaxpr(self.jaxpr, self.parameters, *jax.tree.leaves(x))
+        outputs = eval_jaxpr(self.jaxpr, self.parameters, *jax.tree.leaves(x))
         return self.structure.unflatten(outputs)
 
     @property
@@ -154,9 +154,7 @@ def _capture(function: Callable[[Vector], Evaluation], x: Vector) -> Objective:
             "rejects. Return the new value with has_aux=True."
         )
     consts, jaxpr = refs.read_now(consts, jaxpr, x)
-    return Objective(
-        list(map(constants.snapshot, consts)), jaxprs.snapshot(jaxpr), structure, source=source
-    )
+    return Objective(*constants.snapshot(function, consts, jaxpr), structure, source=source)
 
 
 def _is_pair(output: Any) -> bool:

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr
 
 from jaxcg._src.core.objective import Objective, Problem
 from jaxcg._src.core.variables import as_arrays, is_array
 from jaxcg._src.support import fingerprint
 from jaxcg._src.support.compile_cache import CAPACITY, call_traced, is_interpreted
+from jaxcg._src.support.jax_internals import Jaxpr, lowered
 from jaxcg._src.support.vectors import Vector
 
 # NumPy arrays stay as they are, for NumPy code. They become parameters all the same.
@@ -66,7 +66,7 @@ def arrays_only(args: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def _trace(problem: Problem, x: Vector, fixed: Any, args: tuple[Any, ...]) -> Objective:
     objective, _ = problem.trace(x, fixed, args)
-    jaxpr = objective.jaxpr
+    jaxpr = lowered(objective.jaxpr)  # a high primitive holds functions, new in every trace
     with contextlib.suppress(TypeError):  # a part that cannot be hashed costs a compile
         jaxpr = _first_seen(_Program(fingerprint.describe_program(jaxpr), jaxpr))
     return dataclasses.replace(objective, jaxpr=jaxpr)

@@ -13,9 +13,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from jaxcg._src.support import constants, debugging, fingerprint, jaxprs
+from jaxcg._src.support.jax_internals import eval_jaxpr
+from jaxcg._src.support.jax_internals import is_eager as is_eager
 from jaxcg._src.support.operands import ATTEMPTS, Layout, Traced, divide, further
 
 # jax.jit's own cache would keep every fresh lambda, and all that it closes over, alive.
@@ -38,8 +39,6 @@ class _TracingError(Exception):
 _cache: dict[Hashable, _Entry] = {}
 _clock = itertools.count()
 _lock = threading.Lock()
-with jax.core.eval_context():
-    _EAGER = get_opaque_trace_state()
 
 
 @debugging.unchecked
@@ -80,13 +79,8 @@ def call_traced(
         error = failure.args[0]
     else:
         tree, layout, static = outputs.pop()
-        return tree.unflatten(layout.merge(jax.core.eval_jaxpr(jaxpr, consts, *arrays), static))
+        return tree.unflatten(layout.merge(eval_jaxpr(jaxpr, consts, *arrays), static))
     return call_traced(function, *operands, attempts=_after(error, leaves, attempts))
-
-
-def is_eager() -> bool:
-    """Whether the caller is outside `jit`, `vmap`, `grad` and every other transformation."""
-    return get_opaque_trace_state() == _EAGER
 
 
 def is_interpreted() -> bool:
@@ -107,7 +101,6 @@ def _call(
     if entry is not None:
         compiled, entry.last_use = entry.compiled, next(_clock)
     else:
-        constants.refresh(function, structure, static)
         # A static NumPy array may be the start, whose every value would compile.
         if in_doubt and (key is None or np.ndarray not in attempts[0]) and is_eager():
             restated = call_traced(in_doubt, *structure.unflatten(leaves), attempts=attempts)

@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jaxcg._src.support import jax_internals
+from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
 
 # A loop whose length is not known is taken to run this often.
 TRIPS = 30
@@ -21,6 +22,10 @@ FOREIGN = frozenset({"ffi_call", "io_callback", "pure_callback"})
 
 def operations(jaxpr: Jaxpr) -> float:
     """Infinite if it calls foreign code, whose cost cannot be seen."""
+    return _of_jaxpr(jax_internals.lowered(jaxpr))
+
+
+def _of_jaxpr(jaxpr: Jaxpr) -> float:
     return sum(map(_of_equation, jaxpr.eqns))
 
 
@@ -35,14 +40,14 @@ def _of_equation(equation: JaxprEqn) -> float:
         return SLOW * size
     if name in FACTORISATIONS:
         return size * shapes[0][-1]
-    if name == "dot_general":
+    if name == "dot_general" and "dimension_numbers" in options:
         (contracted, _), _ = options["dimension_numbers"]
         return 2 * math.prod(shapes[-1]) * math.prod(shapes[0][axis] for axis in contracted)
-    if name == "conv_general_dilated":
+    if name == "conv_general_dilated" and hasattr(options.get("dimension_numbers"), "rhs_spec"):
         filters = shapes[1][options["dimension_numbers"].rhs_spec[0]]
         return 2 * math.prod(shapes[-1]) * math.prod(shapes[1]) / max(filters, 1)
-    inner = list(map(operations, jaxprs_in_params(options)))
+    inner = list(map(_of_jaxpr, jax_internals.inner_jaxprs(equation)))
     if not inner:
         return size
-    trips = {"scan": options.get("length"), "while": TRIPS}.get(name, 1)
+    trips = {"scan": options.get("length", TRIPS), "while": TRIPS}.get(name, 1)
     return (max(inner) if name == "cond" else sum(inner)) * trips if trips else 0

@@ -9,7 +9,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+
+from jaxcg._src.support import jax_internals
+from jaxcg._src.support.jax_internals import Jaxpr, is_literal
 
 _CODE = (types.FunctionType, types.ModuleType, type)
 _ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes, *_CODE})
@@ -70,7 +72,7 @@ class _Identity:
 
 
 class _Fingerprint(pickle.Pickler):
-    """Digests an object's contents. Code and JAX's own objects count by identity."""
+    """Digests an object's contents. Code and JAX's opaque objects count by identity."""
 
     opaque: list[_Identity]
 
@@ -102,8 +104,9 @@ def _counts_by_identity(part: Any) -> bool:
     if isinstance(part, types.BuiltinFunctionType):  # a method such as `table.get` has contents
         return isinstance(part.__self__, types.ModuleType | None)
     package = str(type(part).__module__).partition(".")[0]
-    is_from_jax = package in ("jax", "jaxlib") and not isinstance(part, functools.partial)
-    return is_from_jax or isinstance(part, _CODE)
+    # A pytree, such as a sparse matrix, can be given other arrays.
+    is_opaque = package in ("jax", "jaxlib") and jax.tree_util.all_leaves([part])
+    return is_opaque or isinstance(part, _CODE)
 
 
 @functools.lru_cache(maxsize=256)
@@ -120,7 +123,7 @@ def describe_program(jaxpr: Jaxpr) -> Hashable:
         return tuple(
             (
                 v.aval,
-                _contents(v.val) if isinstance(v, Literal) else names.setdefault(v, len(names)),
+                _contents(v.val) if is_literal(v) else names.setdefault(v, len(names)),
             )
             for v in variables
         )
@@ -128,7 +131,7 @@ def describe_program(jaxpr: Jaxpr) -> Hashable:
     parts: list[Hashable] = [atoms(jaxpr.constvars), atoms(jaxpr.invars)]
     for equation in jaxpr.eqns:
         options = equation.params
-        if equation.primitive.name in _CUSTOM_DERIVATIVES:
+        if equation.primitive.name in _CUSTOM_DERIVATIVES and "call_jaxpr" in options:
             options = {"call_jaxpr": options["call_jaxpr"]}
         settings = _describe_option(sorted(options.items()))
         parts.append(
@@ -138,9 +141,8 @@ def describe_program(jaxpr: Jaxpr) -> Hashable:
 
 
 def _describe_option(option: Any) -> tuple[Any, ...]:
-    if hasattr(option, "eqns"):  # a jaxpr, open or closed
-        constants = tuple(map(_contents, getattr(option, "consts", ())))
-        return describe_program(getattr(option, "jaxpr", option)), constants
+    if jax_internals.is_jaxpr(option):
+        return describe_program(option), tuple(map(_contents, jax_internals.consts_of(option)))
     if isinstance(option, tuple | list):
         return tuple(map(_describe_option, option))
     if isinstance(option, np.ndarray | jax.Array):
@@ -149,5 +151,7 @@ def _describe_option(option: Any) -> tuple[Any, ...]:
 
 
 def _contents(value: Any) -> tuple[Any, ...]:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return value.dtype, _contents(jax.random.key_data(value))
     array = np.asarray(value)
     return array.dtype, array.shape, array.tobytes()

@@ -20,6 +20,7 @@ IS_TESTED = jax.__version_info__[:2] in ((0, 10), (0, 11), (0, 12))
 
 if IS_TESTED:
     try:
+        from jax.core import ShapedArray
         from jax.experimental.xla_metadata import set_xla_metadata as set_xla_metadata
         from jax.extend.core import Primitive as Primitive
         from jax.extend.core import Var as Var
@@ -60,6 +61,11 @@ def is_jaxpr(value: Any) -> bool:
 
 def is_literal(atom: Any) -> bool:
     return hasattr(atom, "val")
+
+
+def is_array_type(kind: Any) -> bool:
+    """False for the type of a ref or a token. Only if `IS_TESTED`."""
+    return isinstance(kind, ShapedArray)
 
 
 def is_high(jaxpr_or_type: Any) -> bool:

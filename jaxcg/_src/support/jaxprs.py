@@ -5,10 +5,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from jaxcg._src.support import constants
+from jaxcg._src.support import jax_internals
+from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
 
 Rule = Callable[[JaxprEqn], Callable[..., Any] | None]
 """For an equation, a function of its operands that computes the same, or None to keep it."""
@@ -28,49 +27,15 @@ def trace(function: Callable[..., Any], *operands: Any) -> tuple[list[Any], Jaxp
         return function(*jax.tree.unflatten(structure, leaves))
 
     closed, shapes = jax.make_jaxpr(flat, return_shape=True)(leaves)
-    # In JAX 0.12 a jaxpr holds its constants until they are replaced.
-    jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
-    return list(closed.consts), jaxpr, jax.tree.structure(shapes)
-
-
-def snapshot(jaxpr: Jaxpr) -> Jaxpr:
-    """`jaxpr` with `constants.snapshot` of each constant that it holds, at any depth."""
-
-    def of_atom(atom: Any) -> Any:
-        is_array = isinstance(atom, Literal) and isinstance(atom.val, np.ndarray)
-        return Literal(constants.snapshot(atom.val), atom.aval) if is_array else atom
-
-    def of_parameter(old: Any) -> Any:
-        if type(old) is tuple:
-            return tuple(map(of_parameter, old))
-        if not isinstance(old, ClosedJaxpr | Jaxpr) or not _holds_arrays(old):
-            return old  # the same object, so that JAX's caches still know it
-        if not isinstance(old, ClosedJaxpr):
-            return snapshot(old)
-        return ClosedJaxpr(snapshot(old.jaxpr), list(map(constants.snapshot, old.consts)))
-
-    def of_equation(old: JaxprEqn) -> JaxprEqn:
-        parameters = {name: of_parameter(value) for name, value in old.params.items()}
-        return old.replace(invars=list(map(of_atom, old.invars)), params=parameters)
-
-    return jaxpr.replace(eqns=list(map(of_equation, jaxpr.eqns)))
-
-
-def _holds_arrays(parameter: Any) -> bool:
-    if type(parameter) is tuple:
-        return any(map(_holds_arrays, parameter))
-    if not isinstance(parameter, ClosedJaxpr | Jaxpr):
-        return False
-    return any(isinstance(c, np.ndarray) for c in getattr(parameter, "consts", ())) or any(
-        _holds_arrays(tuple(equation.params.values())) for equation in parameter.eqns
-    )
+    consts = jax_internals.consts_of(closed)
+    return consts, jax_internals.opened(closed), jax.tree.structure(shapes)
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation, at any depth."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
+        for inner in jax_internals.inner_jaxprs(equation):
             yield from equations(inner)
 
 
@@ -80,7 +45,8 @@ def rewrite(jaxpr: Jaxpr, rule: Rule) -> Jaxpr:
     What has not changed stays the same object, so that JAX's caches still know it.
     """
     new = [_rewrite_equation(equation, rule) for equation in jaxpr.eqns]
-    return jaxpr if all(map(operator.is_, new, jaxpr.eqns)) else jaxpr.replace(eqns=new)
+    is_same = all(map(operator.is_, new, jaxpr.eqns))
+    return jaxpr if is_same else jax_internals.replace(jaxpr, eqns=new)
 
 
 def _rewrite_equation(equation: JaxprEqn, rule: Rule) -> JaxprEqn:
@@ -101,7 +67,4 @@ def _rewrite_parameter(old: Any, rule: Rule) -> Any:
     if type(old) is tuple:
         parts = tuple(_rewrite_parameter(part, rule) for part in old)
         return old if all(map(operator.is_, parts, old)) else parts
-    if not isinstance(old, ClosedJaxpr):
-        return old
-    new = rewrite(old.jaxpr, rule)
-    return old if new is old.jaxpr else ClosedJaxpr(new, old.consts)
+    return rewrite(old, rule) if jax_internals.is_jaxpr(old) else old

@@ -50,8 +50,9 @@ def divide(leaves: list[Any], traced: Traced) -> tuple[Layout, tuple[Any, ...], 
             layout, _ = _layout(kinds, traced)
         elif not leaf.dtype.isnative:
             leaves[index] = leaf.astype(leaf.dtype.newbyteorder())
-        else:  # a new object, of which JAX cannot hold an old copy: see `constants`
-            leaves[index] = leaf[...]
+        else:
+            # JAX may read the buffer after the call has returned, or hold an old copy of it.
+            leaves[index] = leaf.copy()
     arrays = tuple(itertools.compress(leaves, layout.traced))
     return layout, arrays, tuple(itertools.compress(leaves, layout.static))
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr
 
 from jaxcg._src.support import jaxprs
+from jaxcg._src.support.jax_internals import Jaxpr, eval_jaxpr
 
 
 def is_written(consts: list[Any], jaxpr: Jaxpr) -> bool:
@@ -22,7 +22,7 @@ def read_now(consts: list[Any], jaxpr: Jaxpr, *operands: Any) -> tuple[list[Any]
 
     def pure(*operands: Any) -> list[Any]:
         own = [jax.new_ref(v) if _is_ref(c) else v for c, v in zip(consts, values, strict=True)]
-        return jax.core.eval_jaxpr(jaxpr, own, *jax.tree.leaves(operands))
+        return eval_jaxpr(jaxpr, own, *jax.tree.leaves(operands))
 
     return jaxprs.trace(pure, *operands)[:2]
 
