@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 GPU_PYTHON ?= $(lastword $(PYTHON) $(sort $(wildcard $(HOME)/.pyenv/versions/3.1[3-9]*/bin/python)))
 GPU_VENV ?= .venv-gpu
 
-.PHONY: demo test lint cutest bench fits bounded gpu gpu-check notebooks
+.PHONY: demo test lint cutest bench fits bounded verdicts gpu gpu-check notebooks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -50,6 +50,9 @@ fits: $(VENV)/with-bench
 
 bounded: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.bounded $(ARGS)
+
+verdicts: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.verdicts $(ARGS)
 
 # Needs no GPU, but installs 4 GB of CUDA libraries.
 gpu:

@@ -1,0 +1,1 @@
+"""Whether `success` is true on randomly drawn problems. Start at `draw.py`, then `judge.py`."""

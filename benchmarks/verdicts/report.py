@@ -1,0 +1,158 @@
+"""Tables of the rows that `measure.py` records."""
+
+import statistics
+from collections.abc import Callable, Iterator, Sequence
+
+from benchmarks import markdown
+from benchmarks.store import RESULTS, Row, Store
+from benchmarks.verdicts.families import FAMILIES, FIELDS
+from benchmarks.verdicts.measure import COLUMNS, KEY, SAMPLE
+
+Rows = Sequence[Row]
+OURS = Store(RESULTS / "verdicts.csv", COLUMNS, KEY)
+PEERS = Store(RESULTS / "verdicts-peers.csv", COLUMNS, KEY)
+
+
+def claims(row: Row) -> bool:
+    return bool(int(row["success"]))
+
+
+def is_false_success(row: Row) -> bool:
+    return claims(row) and row["kind"] == "short"
+
+
+def is_solved(row: Row) -> bool:
+    return claims(row) and row["kind"] == "minimum"
+
+
+def fault(row: Row) -> str:
+    """What counts against the run, if anything does."""
+    if is_solved(row):
+        if not int(row["again_success"]):
+            return "fails again"
+        return "gains again" if float(row["again_gain"]) > 1 else ""
+    if claims(row):
+        return "FALSE SUCCESS" if is_false_success(row) else row["kind"]
+    if row["kind"] == "minimum":
+        return "false failure"
+    return "" if row["start"] == "poor" else "unsolved"
+
+
+def line(row: Row) -> str:
+    return (
+        f"{fault(row):13} {row['family']} {row['seed']} {row['precision']} {row['start']}"
+        f" [{row['units']}] {row['status']} nfev={row['nfev']} f={float(row['f']):.6g}"
+        f" gap/allowed={float(row['excess']):.3g}"
+    ) + ("" if row["solver"] == "jaxcg" else f" ({row['solver']})")
+
+
+def share(rows: Rows, test: Callable[[Row], object]) -> str:
+    return f"{sum(bool(test(row)) for row in rows) / len(rows):.1%}" if rows else ""
+
+
+def _median(rows: Rows, column: str) -> str:
+    return f"{statistics.median(int(row[column]) for row in rows):g}" if rows else ""
+
+
+HEADER = ["Runs", "False successes", "Saddles, plateaus", "Fails at a minimum", "Solved"]
+HEADER += ["Evaluations: median, mean", "Again: succeeds, gains, evaluations"]
+TARGETS = ["", "0", "", "0.5% at most", "99%", "", "99.5%, 0, 8 at most"]
+
+
+def tally(rows: Rows) -> list[object]:
+    claimed = [row["kind"] for row in rows if claims(row)]
+    solved = [row for row in rows if is_solved(row)]
+    gains = sum(float(row["again_gain"]) > 1 for row in solved)
+    again = share(solved, lambda row: int(row["again_success"]))
+    return [
+        len(rows),
+        claimed.count("short"),
+        f"{claimed.count('saddle')}, {claimed.count('plateau')}",
+        share(rows, lambda row: not claims(row) and row["kind"] == "minimum"),
+        share([row for row in rows if row["start"] != "poor"], is_solved),
+        f"{_median(rows, 'nfev')}, {statistics.fmean(int(row['nfev']) for row in rows):.0f}",
+        f"{again}, {gains}, {_median(solved, 'again_nfev')}" if solved else "",
+    ]
+
+
+def _split(rows: Rows, label: Callable[[Row], str]) -> dict[str, list[Row]]:
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(label(row), []).append(row)
+    return groups
+
+
+def _part(row: Row) -> str:
+    return "set aside" if FAMILIES[row["family"]].held_out else "development"
+
+
+def _tallies(title: str, rows: Rows, label: Callable[[Row], str], *last: list[str]) -> str:
+    lines = [[name, *tally(group)] for name, group in sorted(_split(rows, label).items())]
+    return markdown.table([title, *HEADER], [*lines, *last] if lines else [])
+
+
+def summary(ours: Rows) -> str:
+    def label(row: Row) -> str:
+        is_default = row["solver"] == "jaxcg"
+        return f"Default, {_part(row)}, {row['precision']}" if is_default else row["solver"]
+
+    return _tallies("jaxcg", ours, label, ["Target, by default", *TARGETS])
+
+
+def by(column: str, rows: Rows) -> str:
+    default = [row for row in rows if row["solver"] == "jaxcg"]
+    return _tallies(column.capitalize(), default, lambda row: row[column])
+
+
+def beside_peers(ours: Rows, peers: Rows) -> str:
+    """On the runs that every solver had, of those that can take the family."""
+
+    def label(row: Row) -> str:
+        return f"{'Bounds' if FAMILIES[row['family']].bounded else 'Free'}: {row['solver']}"
+
+    default = [row for row in ours if row["solver"] == "jaxcg"]
+    ran = [{_run(row) for row in rows} for rows in (default, peers) if rows]
+    shared = [row for row in (*default, *peers) if all(_run(row) in runs for runs in ran)]
+    return _tallies("Solver", [row for row in shared if int(row["seed"]) < SAMPLE], label)
+
+
+def _run(row: Row) -> tuple[str, int]:
+    return row["family"], int(row["seed"])
+
+
+def bounded_calls(ours: Rows, peers: Rows, label: Callable[[Row], str] = _part) -> str:
+    theirs = {_run(row): int(row["calls_to_tol"]) for row in peers if row["calls_to_tol"] != ""}
+    raced = [row for row in ours if row["calls_to_tol"] != "" and _run(row) in theirs]
+
+    def ratio(rows: Rows) -> str:
+        pairs = [(int(row["calls_to_tol"]), theirs[_run(row)]) for row in rows]
+        ratios = [mine / other for mine, other in pairs if mine and other]
+        return f"{statistics.geometric_mean(ratios):.2f}x" if ratios else ""
+
+    def lines() -> Iterator[list[object]]:
+        for name, rows in _split(raced, label).items():
+            passed = sum(int(row["calls_to_tol"]) > 0 for row in rows)
+            plain = [row for row in rows if not row["units"].startswith("x")]
+            counts = len(rows), passed, sum(theirs[_run(row)] > 0 for row in rows)
+            yield [name, *counts, ratio(rows), ratio(plain)]
+
+    header = ["Families", "Runs", "jaxcg passes", "L-BFGS-B passes", "Calls over L-BFGS-B's"]
+    return markdown.table([*header, "With `x` in natural units"], list(lines()))
+
+
+def families() -> str:
+    def names(field: str, held_out: bool) -> str:
+        chosen = [family for family in FIELDS[field] if family.held_out == held_out]
+        return ", ".join(family.name + " (b)" * family.bounded for family in chosen)
+
+    lines = [[field, names(field, False), names(field, True)] for field in FIELDS]
+    return markdown.table(["Field", "Development", "Set aside"], lines)
+
+
+def blocks(ours: Rows, peers: Rows) -> dict[str, str]:
+    return {
+        "verdicts-jaxcg": summary(ours),
+        "verdicts-peers": beside_peers(ours, peers),
+        "verdicts-bounded": bounded_calls(ours, peers),
+        "verdicts-families": families(),
+    }
