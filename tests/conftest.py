@@ -9,6 +9,10 @@ from jax._src import compiler
 from jax._src.compiler import get_compile_options
 
 
+def pytest_addoption(parser):
+    parser.addoption("--as-users", action="store_true", help="compile with XLA's full effort")
+
+
 def pytest_configure(config):
     config.addinivalue_line("markers", "float32: run with x64 off, as JAX does by default")
 
@@ -36,8 +40,10 @@ def quick_compiles(request, monkeypatch):
     """These problems are tiny, so optimising their machine code would be most of the run.
 
     The hard cases, the examples, the benchmarks and the notebooks compile as they do for users.
+    With `--as-users`, everything does.
     """
-    is_quick = request.path.parent.name != "benchmarks"
+    is_quick = not request.config.getoption("--as-users")
+    is_quick &= request.path.parent.name != "benchmarks"
     is_quick &= request.path.stem not in ("test_hard_cases", "test_examples", "test_verdict")
     if is_quick and request.path.parent.name != "backend" and jax.__version_info__[:2] == (0, 10):
         monkeypatch.setattr(compiler, "get_compile_options", with_older_code_generator)
