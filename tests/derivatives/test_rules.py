@@ -3,10 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
+from jaxcg._src.support import jax_internals
 from tests.derivatives.common import in_both_modes, solve
 
 
@@ -93,3 +95,59 @@ def test_ode_fit():
         return solve(misfit, 0.5).x
 
     assert_allclose(jax.jit(jax.grad(rate))(0.5), -2, rtol=1e-4)
+
+
+def inverse_of(rising):
+    """By bisection, with a rule that does not call its own function."""
+
+    def search(z):
+        def halve(_, ends):
+            middle = sum(ends) / 2
+            is_low = rising(middle) < z
+            return jnp.where(is_low, middle, ends[0]), jnp.where(is_low, ends[1], middle)
+
+        return lax.fori_loop(0, 55, halve, (0.0, 10.0))[0]
+
+    inverse = jax.custom_jvp(search)
+    inverse.defjvp(lambda z, dot: ((y := search(*z)), dot[0] / jax.grad(rising)(y)))
+    return inverse
+
+
+def test_two_rules_from_one_factory():
+    sqrt = inverse_of(jnp.square)
+    square = inverse_of(sqrt)
+
+    def answer(p):
+        return solve(lambda x: (square(x) - p) ** 2 + (x - 2) ** 2, 1.8, tol=1e-9).x
+
+    assert_allclose(jax.jit(jax.jacfwd(answer))(4.0), 4 / 17, rtol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["grad", "value_and_grad", "by hand"])
+def test_a_gradient_that_the_user_gives_is_right_or_nan(form):
+    def fun(x, p):
+        return (by_jvp(x) - 2) ** 2 + (x - 8) ** 2 + by_jvp(p + 0 * x) * (x - 7) - 2 * x
+
+    def by_hand(x, p):
+        return 2 * (by_jvp(x) - 2) / (3 * by_jvp(x) ** 2) + 2 * (x - 8) + by_jvp(p) - 2
+
+    objective, jac, expected = {
+        "grad": (fun, jax.grad(fun), [np.nan, 1 / 12]),
+        "value_and_grad": (jax.value_and_grad(fun), True, [np.nan, np.nan]),
+        "by hand": (fun, by_hand, [-1 / 12 / (2 + 2 / 144), 1 / 12]),
+    }[form]
+
+    def x_and_value(p):
+        return jnp.stack(solve(objective, 7.0, p, jac=jac, tol=1e-9)[:2])
+
+    assert_allclose(jax.jit(jax.jacrev(x_and_value))(8.0), expected, rtol=1e-6)
+
+
+def test_a_rule_that_cannot_be_mended_gives_nan(monkeypatch):
+    monkeypatch.setattr(jax_internals, "IS_TESTED", False)
+
+    def slopes(cube_root):
+        return jax.jit(jax.jacrev(lambda p: fields(cube_root, p)))(2.0)
+
+    assert_allclose(slopes(by_jvp), [np.nan, -1, np.nan], rtol=1e-6)
+    assert_allclose(slopes(lambda z: jnp.cbrt(jax.nn.relu(z))), [-1 / 4, -1, 1], rtol=1e-6)

@@ -11,14 +11,23 @@ from jax.flatten_util import ravel_pytree
 
 from jaxcg._src.derivatives import reals, tangents
 from jaxcg._src.derivatives.reals import Reals
-from jaxcg._src.support import jaxprs, vectors
+from jaxcg._src.support import vectors
 
 RELATIVE_STEPS = (3e-2, 3e-3, 3e-4, 1e-5, 1e-7)
 
 
 def has_forward_mode(function: Callable[[Any], Any], point: Any) -> bool:
-    jaxpr = jaxprs.trace(lambda z: jax.jvp(function, (z,), (z,)), point)[1]
-    return all(equation.primitive.name != "custom_lin" for equation in jaxprs.equations(jaxpr))
+    """JAX traces the tangent of a `custom_vjp`, and refuses only to batch or run it."""
+
+    def push_one(z: Any) -> Any:
+        dots = jax.tree.map(lambda leaf: leaf[None], z)
+        return jax.vmap(lambda dot: jax.jvp(function, (z,), (dot,))[1])(dots)
+
+    try:
+        jax.eval_shape(push_one, point)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return True
 
 
 def symmetric_product(
@@ -46,7 +55,6 @@ def push(function: Callable[[Any], Any], point: Any, dot: Any, alarm: Array) -> 
         leaves = jax.tree.leaves(function(reals.join(unravel_point(z), point)))
         return ravel_pytree(reals.split({i: leaves[i] for i in outputs}))[0]
 
-    @jax.checkpoint  # so that the Jacobian is formed only where forward mode needs it
     def forward(v: Array) -> Array:
         jacobian = jax.jacrev(flat_function)(z)
         return jnp.matmul(jacobian, v, precision=lax.Precision.HIGHEST).astype(flat.dtype)

@@ -15,7 +15,7 @@ from jaxcg._src.derivatives.active_bounds import Active
 from jaxcg._src.derivatives.hessian.solve import solve
 from jaxcg._src.derivatives.hessian.surface import Map, Surface
 from jaxcg._src.derivatives.reals import Reals
-from jaxcg._src.support import jaxprs, vectors
+from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
 Parameters = dict[int, Array]
@@ -54,8 +54,7 @@ class Expansion:
         self.is_value_doubtful, self.is_gradient_doubtful = functions[2:]
 
         self.has_hessian, self.is_forward = True, True
-        calls = {equation.primitive.name for equation in jaxprs.equations(objective.jaxpr)}
-        if rules.has_rules(objective) or "custom_vjp_call" in calls:
+        if rules.has_rules(objective):
             self._try_modes()
         nowhere = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, bool), x)
         self.is_held = nowhere if active is None else active.is_held
@@ -136,9 +135,10 @@ class Expansion:
     def _try_modes(self) -> None:
         """A rule may allow only reverse mode, or call out of JAX and allow no second derivative."""
         point = (self.parameters, self.x)
-        self.is_forward = differentials.has_forward_mode(lambda z: self.outputs(*z), point)
+        self.is_forward = differentials.has_forward_mode(
+            lambda z: (self.outputs(*z), self.gradient(*z)), point
+        )
         try:
-            self.is_forward &= differentials.has_forward_mode(lambda z: self.gradient(*z), point)
             if not self.is_forward:
                 jax.eval_shape(lambda z: jax.vjp(self.gradient, *z)[1](z[1]), point)
         except (ValueError, TypeError, NotImplementedError):

@@ -11,15 +11,18 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
 
-from jaxcg._src.support.compile_cache import CAPACITY
+from jaxcg._src.support import jax_internals
+from jaxcg._src.support.compile_cache import CAPACITY, call_compiled
+from jaxcg._src.support.jax_internals import JaxprEqn
 
 Operation = Callable[..., Any]
 
 
 def call_interpreted(function: Callable[..., Any], *operands: Any) -> Any:
     """`function(*operands)`, whose leaves must all be arrays. No operand is written into."""
+    if not jax_internals.IS_TESTED:  # its primitives may have changed their meaning
+        return call_compiled(function, *operands)
     leaves, structure = jax.tree.flatten(operands)
     kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     program, output_structure = _translate(function, structure, kinds)
@@ -52,12 +55,12 @@ class _Program:
         return [slots[output] for output in self.outputs]
 
     def _inline(self, closed: Any, inputs: Sequence[int]) -> list[int]:
-        jaxpr = closed.jaxpr
+        jaxpr = jax_internals.opened(closed)
         constants = [self._hold(np.asarray(constant)[()]) for constant in closed.consts]
         places = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
         def place(atom: Any) -> int:
-            if isinstance(atom, Literal):
+            if jax_internals.is_literal(atom):
                 kind: Any = atom.aval
                 return self._hold(np.asarray(atom.val, kind.dtype)[()])
             return places[atom]

@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
 from jaxcg._src.adapters.scipy.differences import Differences
 from jaxcg._src.core.objective import Objective, Problem
 from jaxcg._src.core.retrace import retrace
-from jaxcg._src.support import jaxprs
+from jaxcg._src.support import jax_internals, jaxprs
 
 
 @dataclasses.dataclass
@@ -123,7 +122,7 @@ def _depends_on_x(objective: Objective) -> bool:
     reached = {jaxpr.invars[-1]}
 
     def is_reached(atom: Any) -> bool:
-        return not isinstance(atom, Literal) and atom in reached
+        return not jax_internals.is_literal(atom) and atom in reached
 
     for equation in jaxpr.eqns:
         if any(map(is_reached, equation.invars)):

@@ -1,6 +1,5 @@
 """Choose between the dense and the iterative solve, by size and by how the second fares."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -8,6 +7,7 @@ from jaxcg._src.derivatives.hessian import blocks, dense, iterative
 from jaxcg._src.derivatives.hessian.surface import Surface
 from jaxcg._src.derivatives.reals import Reals
 from jaxcg._src.support import jaxprs, vectors
+from jaxcg._src.support.jax_internals import eval_jaxpr
 
 ALWAYS_DENSE_UP_TO = 32
 DENSE_UP_TO = 2048
@@ -41,7 +41,7 @@ def _dense(surface: Surface, b: Reals) -> Reals:
     problem, jaxpr, _ = jaxprs.trace(lambda b: dense.solve(surface, b), b)
 
     def run(problem: list[Array], b: Reals) -> Reals:
-        return jax.core.eval_jaxpr(jaxpr, problem, *b)
+        return eval_jaxpr(jaxpr, problem, *b)
 
     width = max(ENTRIES_AT_ONCE // vectors.size(b) ** 2, 1)
     return blocks.at_most(width, run)(list(map(jnp.asarray, problem)), b)
