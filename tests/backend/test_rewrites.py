@@ -54,6 +54,11 @@ def test_a_product_of_factors_that_balance_does_not_overflow(length):
     assert in_kernel(jnp.prod, factors) == jax.jit(jnp.prod)(factors) == 1
 
 
+def test_a_half_precision_sum_of_terms_that_balance_does_not_overflow():
+    terms = np.resize(np.float16([2**15, -(2**15)]), 64)
+    assert in_kernel(lambda v: lax.reduce_sum(v, (0,)), terms) == 0
+
+
 def test_what_a_rewrite_would_drop_keeps_a_program_out_of_the_kernel():
     def is_allowed(function, **more):
         _, jaxpr, _ = jaxprs.trace(function, np.ones(5000, np.float32))

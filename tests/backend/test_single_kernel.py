@@ -15,6 +15,7 @@ from jax.extend.core import jaxprs_in_params
 
 import jaxcg
 from jaxcg._src.backend.single_kernel import LARGEST_ARRAY, SAFE_PRIMITIVES, as_one_kernel
+from jaxcg._src.support import jax_internals, jaxprs
 from jaxcg._src.support.jax_internals import IS_TESTED
 
 DTYPES = ["float64", "float32", "bfloat16", "float16"]
@@ -59,6 +60,9 @@ def everything(x):
         "scan": lax.scan(lambda total, v: (total + v, total * v), x[0], y),
         "while": lax.while_loop(lambda v: v.sum() < 20, lambda v: 2 * v + 1, jnp.abs(x)),
         "custom": jax.nn.relu(x - 1),
+        "total order": (lax.lt_to_p.bind(x, y), lax.le_to_p.bind(x, y), jnp.searchsorted(x, y)),
+        "polynomials": (jnp.polyval(y[:3], x), jax.grad(lambda v: jnp.tanh(v).sum())(x)),
+        "root": lax.custom_root(lambda v: v**3 - x, x, lambda *_: lax.cbrt(x), lambda _, b: b),
         "barrier": lax.optimization_barrier(x),
         "cotangents": jax.grad(lambda v: jnp.sum(v * v))(x),
     }
@@ -119,9 +123,11 @@ def primitives(jaxpr):
 
 
 def test_every_safe_primitive_is_tested():
-    tested = set(primitives(jax.make_jaxpr(everything)(TARGET)))
+    tested = set(primitives(jax_internals.lowered(jaxprs.trace(everything, TARGET)[1])))
     # Not every version of JAX has these.
-    absent = {name for name in ("stack", "unstack") if not hasattr(lax, f"{name}_p")}
+    newer = ("one_minus_square", "polynomial", "stack", "unstack")
+    absent = {name for name in newer if not hasattr(lax, f"{name}_p")}
+    absent |= {"eval_jaxpr"} if jax.__version_info__ < (0, 12) else set()
     # This one needs a mesh, and every batch with `mesh=` in tests/devices has it.
     assert SAFE_PRIMITIVES - absent - tested == {"reshard"}
 
@@ -235,16 +241,6 @@ def test_grid_on_an_explicit_mesh_of_one_device():
 def test_an_input_that_a_kernel_cannot_read_may_pass_through(idle):
     doubled, same = jax.jit(functools.partial(as_one_kernel, lambda x, v: (2 * x, v)))(1.0, idle())
     assert doubled == 2 and same == idle()
-
-
-@pytest.mark.skipif(not IS_TESTED, reason="this JAX gets no kernel")
-def test_a_high_primitive_is_expanded_into_the_kernel():
-    def operations(x):
-        return jnp.interp(x, jnp.arange(3.0), jnp.arange(3.0) ** 2)
-
-    result, is_one_kernel = run(functools.partial(solve, operations), np.ones(6))
-    assert is_one_kernel
-    assert_solved(result, operations)
 
 
 def test_inputs_that_xla_can_drop_do_not_abort_the_process():

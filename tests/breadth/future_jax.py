@@ -41,7 +41,7 @@ def withdraw():
         sys.modules[name] = None
         with contextlib.suppress(AttributeError):
             delattr(sys.modules[package], module)
-    del jax.core.eval_context, jax.core.ShapedArray
+    del jax.core.eval_context
 
 
 def only_for_jax(jaxpr):

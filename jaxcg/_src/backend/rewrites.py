@@ -114,6 +114,8 @@ def _merge_axes(shape: tuple[int, ...], order: Any, array: Array) -> Array:
 
 
 def _reduce(name: str, axes: tuple[int, ...], array: Array) -> Array:
+    if array.dtype == jnp.float16:  # in another order, a sum would soon overflow
+        return _reduce(name, axes, array.astype(jnp.float32)).astype(array.dtype)
     if len(axes) == array.ndim:
         return _fold(name, array.ravel(), 0)
     for axis in sorted(axes, reverse=True):

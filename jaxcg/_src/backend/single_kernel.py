@@ -31,10 +31,11 @@ SAFE_PRIMITIVES = STORAGE | frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh cbrt ceil clamp
     concatenate convert_element_type copy cos cosh digamma div dot_general dynamic_slice eq erf erfc
-    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le lgamma log log1p logistic lt max
-    min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
-    rem reshape reshard rev round rsqrt scatter scatter-add select_n sign sin sinh slice split sqrt
-    square squeeze stack stop_gradient sub tan tanh transpose unstack xor
+    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le le_to lgamma log log1p logistic
+    lt lt_to max min mul ne neg not one_minus_square or pad polynomial pow reduce_and reduce_max
+    reduce_min reduce_or reduce_prod reduce_sum rem reshape reshard rev round rsqrt scatter
+    scatter-add select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
+    tanh transpose unstack xor
     """.split()  # noqa: SIM905
 )
 

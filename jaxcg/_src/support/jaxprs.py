@@ -12,7 +12,7 @@ from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
 Rule = Callable[[JaxprEqn], Callable[..., Any] | None]
 """For an equation, a function of its operands that computes the same, or None to keep it."""
 
-CONTROL_FLOW = frozenset({"cond", "custom_jvp_call", "jit", "scan", "while"})
+CONTROL_FLOW = frozenset({"cond", "custom_jvp_call", "eval_jaxpr", "jit", "scan", "while"})
 
 
 def trace(function: Callable[..., Any], *operands: Any) -> tuple[list[Any], Jaxpr, Any]:
