@@ -136,7 +136,13 @@ def bounded_calls(ours: Rows, peers: Rows, label: Callable[[Row], str] = _part) 
             counts = len(rows), passed, sum(theirs[_run(row)] > 0 for row in rows)
             yield [name, *counts, ratio(rows), ratio(plain)]
 
-    header = ["Families", "Runs", "jaxcg passes", "L-BFGS-B passes", "Calls over L-BFGS-B's"]
+    header = [
+        "Families",
+        "Runs",
+        "jaxcg passes",
+        "L-BFGS-B passes",
+        "Calls over L-BFGS-B's (target 0.95x)",
+    ]
     return markdown.table([*header, "With `x` in natural units"], list(lines()))
 
 
