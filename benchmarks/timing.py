@@ -1,5 +1,6 @@
 """Capping a solve, and timing several solves against each other."""
 
+import contextlib
 import json
 import os
 import platform
@@ -7,12 +8,13 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental.compilation_cache import compilation_cache
 
 from benchmarks.markdown import ROOT
 from benchmarks.solvers import Outcome, Prepared, Run
@@ -104,6 +106,26 @@ def keep_programs() -> None:
     if not jax.config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(ROOT / ".jax_cache"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def keeps_programs() -> bool:
+    return bool(jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir)
+
+
+@contextlib.contextmanager
+def compiling_afresh() -> Iterator[None]:
+    """Without the programs on disk, for when compiling is what is timed."""
+
+    def switch(is_on: bool) -> None:
+        jax.config.update("jax_enable_compilation_cache", is_on)
+        compilation_cache.reset_cache()  # or JAX would remember its first answer
+
+    was_on = jax.config.jax_enable_compilation_cache
+    switch(False)
+    try:
+        yield
+    finally:
+        switch(was_on)
 
 
 def machine() -> str:

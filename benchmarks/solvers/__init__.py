@@ -32,6 +32,10 @@ _DENSE: dict[str, Callable[[], Solver]] = {
 }
 DENSE_PEERS = ["optimistix-bfgs"]  # those that are JAX programs, and so also run under vmap
 
+# For sums of squares alone. The value says whether it solves the normal equations.
+_LEAST_SQUARES = {"optimistix-lm": False, "optimistix-lm-normal": True}
+LEAST_SQUARES_PEERS = list(_LEAST_SQUARES)
+
 _LABELS = {
     "jaxcg": "jaxcg",
     "jaxcg-0": "jaxcg, memory 0",
@@ -45,6 +49,8 @@ _LABELS = {
     "optimistix-bfgs": "Optimistix BFGS",
     "optimistix-lbfgs": "Optimistix LBFGS",
     "optimistix-cg": "Optimistix NonlinearCG",
+    "optimistix-lm": "Optimistix LM",
+    "optimistix-lm-normal": "Optimistix LM with Cholesky",
     "jaxopt-lbfgs": "JAXopt LBFGS",
     "jaxopt-cg": "JAXopt NonlinearCG",
     "steepest": "steepest descent",
@@ -60,6 +66,10 @@ def label(name: str) -> str:
 def build(name: str) -> Solver:
     if peer := (_PEERS | _DENSE).get(name):
         return peer()
+    if name in _LEAST_SQUARES:
+        from benchmarks.solvers import optimistix_whole
+
+        return optimistix_whole.levenberg_marquardt(_LEAST_SQUARES[name])
     from benchmarks.solvers import ours, paper
 
     if name in ours.VARIATIONS:

@@ -31,9 +31,10 @@ def describe(code: int) -> str:
     return jaxcg.Status(code).name.lower()
 
 
-def solver(method: jaxcg.Method) -> Compiled:
+def solver(method: jaxcg.Method | None = None, **bounds: float) -> Compiled:
     def solve(fun: Objective, x0: jax.Array, args: Args, stop: Stop, max_calls: Any) -> Outcome:
         options = {"method": method, "tol": stop.tol, "maxiter": stop.maxiter, "maxfev": max_calls}
+        options |= bounds
         if stop.target is None:
             return outcome(jaxcg.minimize(fun, x0, args, **options))
 

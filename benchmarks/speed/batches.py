@@ -76,6 +76,14 @@ def once(work: Work, name: str) -> tuple[Record, solvers.Run]:
     return record._replace(compile_seconds=compiling), run
 
 
+def in_turn(work: Work) -> list[Record]:
+    """`minimize` and optax.lbfgs, each under `lax.map` in one jitted program."""
+    tried = {"jaxcg": once(work, "jaxcg/map"), "optax-lbfgs/map": once(work, "optax-lbfgs/map")}
+    records = {name: record._replace(solver=name) for name, (record, _) in tried.items()}
+    runs = {name: run for name, (record, run) in tried.items() if record.status == "ok"}
+    return single.repeat(records, runs)
+
+
 def screen(work: Work, names: Sequence[str]) -> Entries:
     """Try each on the first members, and scale its time to the whole batch."""
     sample = work._replace(x0=work.x0[:SAMPLE], args=tuple(arg[:SAMPLE] for arg in work.args))
@@ -102,7 +110,8 @@ def race(work: Work, names: Sequence[str], stored: Entries, usual: bool = False)
         _, cold = timing.timed(runs[name])
         result, seconds = timing.timed(runs[name])
         record = judge(work, name, result.x, np.asarray(result.nfev), seconds)
-        records[name] = record._replace(compile_seconds=max(cold - seconds, 0.0))
+        compiling = None if timing.keeps_programs() else max(cold - seconds, 0.0)
+        records[name] = record._replace(compile_seconds=compiling)
 
     # One that has solved the whole batch before needs no trial on a sample.
     known = [name for name in names if name in stored and stored[name].status == "ok"]

@@ -1,25 +1,43 @@
-"""The rows of the speed benchmark, in groups. `quick` shrinks each to a check that it runs."""
+"""The rows of the speed benchmark, in groups."""
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
-from benchmarks.solvers import DENSE_PEERS, JAX_PEERS, PEERS
+from benchmarks import solvers
+from benchmarks.solvers import DENSE_PEERS, JAX_PEERS, LEAST_SQUARES_PEERS, PEERS, ours
 from benchmarks.speed import (
     batches,
+    derivatives,
     first_calls,
     footprint,
     inline,
     overheads,
     shortlist,
     single,
+    training,
     width,
     workloads,
 )
 from benchmarks.speed.records import Entries, Record
 
 Rows = Iterator[list[Record]]
-Stored = dict[str, Entries]  # the group's last results, by work
+Runner = Callable[[list[str]], list[Record]]
+
+# None is held out, and both peers can solve each.
+FITS = ["gp-motorcycle", "mixture-geyser", "weibull-veterans", "poisson-visits"]
+FITS += ["rasch-aggression", "softmax-digits"]
+COMPILED_FIT = "weibull-veterans"
+
+
+class Setting(NamedTuple):
+    quick: bool  # shrinks a group to a check that it runs
+    stored: dict[str, Entries]  # the group's last results, by work
+    close: float = shortlist.CLOSE
+
+    def race(self, work: str, run: Runner, peers: Sequence[str]) -> list[Record]:
+        return shortlist.race(run, peers, self.stored.get(work, {}), self.close)
 
 
 def _peers(quick: bool) -> list[str]:
@@ -35,8 +53,16 @@ def _jax_peers(quick: bool) -> list[str]:
     return ["optax-lbfgs"] if quick else [*JAX_PEERS, *DENSE_PEERS]
 
 
-def _race(work: workloads.Work, peers: list[str], stored: Stored) -> list[Record]:
-    return shortlist.race(functools.partial(single.race, work), peers, stored.get(work.name, {}))
+def _race(work: workloads.Work, peers: list[str], setting: Setting) -> list[Record]:
+    return setting.race(work.name, functools.partial(single.race, work), peers)
+
+
+def _race_batch(
+    work: workloads.Work, peers: list[str], setting: Setting, usual: bool = False
+) -> list[Record]:
+    last = setting.stored.get(work.name, {})
+    run = functools.partial(batches.race, work, stored=last, usual=usual)
+    return setting.race(work.name, run, batches.arrangements(peers))
 
 
 def _small_cases(sizes: list[int]) -> list[tuple[str, int, str]]:
@@ -44,84 +70,128 @@ def _small_cases(sizes: list[int]) -> list[tuple[str, int, str]]:
     return [("Rosenbrock", 2, "float64"), *itertools.product(kinds, sizes, ["float64", "float32"])]
 
 
-def small(quick: bool, stored: Stored) -> Rows:
-    for case in _small_cases([] if quick else [10, 100]):
-        yield _race(workloads.small(*case), _peers(quick) + _dense_peers(quick), stored)
+def _fits(quick: bool, use: str) -> Iterator[workloads.Work]:
+    return (workloads.real_fit(name, use) for name in ([COMPILED_FIT] if quick else FITS))
 
 
-def small_inline(quick: bool, stored: Stored) -> Rows:
-    for case in _small_cases([] if quick else [10]):
-        last = stored.get(workloads.small(*case).name, {})
-        yield shortlist.race(functools.partial(inline.race, case), _jax_peers(quick), last)
+def small(setting: Setting) -> Rows:
+    peers = _peers(setting.quick) + _dense_peers(setting.quick)
+    for case in _small_cases([] if setting.quick else [10, 100]):
+        yield _race(workloads.small(*case), peers, setting)
 
 
-def batch(quick: bool, stored: Stored) -> Rows:
-    def race(work: workloads.Work, usual: bool = False) -> list[Record]:
-        last = stored.get(work.name, {})
-        run = functools.partial(batches.race, work, stored=last, usual=usual)
-        return shortlist.race(run, batches.arrangements(_jax_peers(quick)), last)
-
-    count = 32 if quick else 4096
-    yield race(workloads.rosenbrock_batch(count, 2), usual=True)
-    if not quick:
-        yield race(workloads.rosenbrock_batch(count, 10))
-        yield race(workloads.logistic_batch(count))
-        yield race(workloads.cluster_batch(count))
+def small_inline(setting: Setting) -> Rows:
+    for case in _small_cases([] if setting.quick else [10]):
+        run = functools.partial(inline.race, case)
+        yield setting.race(workloads.small(*case).name, run, _jax_peers(setting.quick))
 
 
-def large(quick: bool, stored: Stored) -> Rows:
-    yield _race(workloads.signal(10**4 if quick else 10**6), _peers(quick), stored)
-    yield _race(workloads.photograph(64 if quick else 512), _peers(quick), stored)
+def in_turn(setting: Setting) -> Rows:
+    works = workloads.cheap_problems(16 if setting.quick else 1024)
+    yield from map(batches.in_turn, works[:1] if setting.quick else works)
 
 
-def network(quick: bool, stored: Stored) -> Rows:
-    work = workloads.network(8, loss=0.5) if quick else workloads.network(128, loss=1e-3)
-    yield _race(work, _peers(quick), stored)
+def batch(setting: Setting) -> Rows:
+    count, peers = 32 if setting.quick else 4096, _jax_peers(setting.quick)
+    yield _race_batch(workloads.rosenbrock_batch(count, 2), peers, setting, usual=True)
+    if not setting.quick:
+        yield _race_batch(workloads.rosenbrock_batch(count, 10), peers, setting)
+        yield _race_batch(workloads.logistic_batch(count), peers, setting)
+        yield _race_batch(workloads.cluster_batch(count), peers, setting)
 
 
-def limit(quick: bool, stored: Stored) -> Rows:
-    yield overheads.per_evaluation(workloads.signal(10**4 if quick else 10**6))
+def curves(setting: Setting) -> Rows:
+    if setting.quick:
+        yield _race_batch(workloads.curve_batch("decay", 16), LEAST_SQUARES_PEERS[:1], setting)
+    for model in [] if setting.quick else workloads.CURVES:
+        yield _race_batch(workloads.curve_batch(model, 4096), LEAST_SQUARES_PEERS, setting)
 
 
-def memory(quick: bool, stored: Stored) -> Rows:
-    yield footprint.vectors([10**5 if quick else 10**7])
+def training_loop(setting: Setting) -> Rows:
+    for work in _fits(setting.quick, "Training loop"):
+        yield single.race(work, training.PEERS, training.build)
 
 
-def compiling(quick: bool, stored: Stored) -> Rows:
+def derivative(setting: Setting) -> Rows:
+    for work in _fits(setting.quick, "`grad` of a solve"):
+        yield setting.race(work.name, functools.partial(derivatives.race, work), derivatives.PEERS)
+
+
+def large(setting: Setting) -> Rows:
+    quick = setting.quick
+    yield _race(workloads.signal(10**4 if quick else 10**6), _peers(quick), setting)
+    yield _race(workloads.photograph(64 if quick else 512), _peers(quick), setting)
+
+
+def network(setting: Setting) -> Rows:
+    work = workloads.network(8, loss=0.5) if setting.quick else workloads.network(128, loss=1e-3)
+    yield _race(work, _peers(setting.quick), setting)
+
+
+def limit(setting: Setting) -> Rows:
+    yield overheads.per_evaluation(workloads.signal(10**4 if setting.quick else 10**6))
+
+
+def memory(setting: Setting) -> Rows:
+    yield footprint.vectors([10**5 if setting.quick else 10**7])
+
+
+def compiling(setting: Setting) -> Rows:
     work = workloads.small("Rosenbrock", 100, "float64")
-    yield overheads.first_call(work, _jax_peers(quick), repeats=1 if quick else 3)
+    rivals = {name: solvers.build(name) for name in ("jaxcg", "optax-lbfgs")}
+    rivals["jaxcg/bounds"] = ours.solver(lower=-2.0, upper=2.0)
+    yield overheads.first_call("Trace and compile", work, rivals, 1 if setting.quick else 3)
 
 
-def first_scipy_call(quick: bool, stored: Stored) -> Rows:
+def compiling_loop(setting: Setting) -> Rows:
+    work = workloads.real_fit(COMPILED_FIT, "Trace and compile a training loop")
+    rivals = {name: training.build(name) for name in ("jaxcg", *training.PEERS)}
+    yield overheads.first_call(work.name, work, rivals, 1 if setting.quick else 3)
+
+
+def compiling_derivative(setting: Setting) -> Rows:
+    work = workloads.real_fit(COMPILED_FIT, "Trace and compile `grad` of a solve")
+    rivals = {name: derivatives.build(name) for name in ("jaxcg", derivatives.PEERS[0])}
+    work = derivatives.to_gradient(work)
+    yield overheads.first_call(work.name, work, rivals, 1 if setting.quick else 3)
+
+
+def first_scipy_call(setting: Setting) -> Rows:
     yield first_calls.scipy_method(10)
 
 
-def many_leaves(quick: bool, stored: Stored) -> Rows:
-    yield first_calls.many_leaves(3 if quick else 300)
+def many_leaves(setting: Setting) -> Rows:
+    yield first_calls.many_leaves(3 if setting.quick else 300)
 
 
-def call(quick: bool, stored: Stored) -> Rows:
+def call(setting: Setting) -> Rows:
     yield overheads.repeated_call(workloads.small("Rosenbrock", 2, "float64"))
 
 
-def scaling(quick: bool, stored: Stored) -> Rows:
-    yield footprint.scaling([1000] if quick else [10**4, 10**6])
+def scaling(setting: Setting) -> Rows:
+    yield footprint.scaling([1000] if setting.quick else [10**4, 10**6])
 
 
-def widths(quick: bool, stored: Stored) -> Rows:
-    for name in ["ROSENBR"] if quick else ["ROSENBR", "BARD", "WOODS", "CHNROSNB"]:
+def widths(setting: Setting) -> Rows:
+    for name in ["ROSENBR"] if setting.quick else ["ROSENBR", "BARD", "WOODS", "CHNROSNB"]:
         yield width.trips(name, "auto", [1, 4])
 
 
-GROUPS: dict[str, Callable[[bool, Stored], Rows]] = {
+GROUPS: dict[str, Callable[[Setting], Rows]] = {
     "small": small,
     "inline": small_inline,
+    "turns": in_turn,
     "batches": batch,
+    "curves": curves,
+    "training": training_loop,
+    "grad": derivative,
     "large": large,
     "network": network,
     "limit": limit,
     "memory": memory,
     "compile": compiling,
+    "compile-training": compiling_loop,
+    "compile-grad": compiling_derivative,
     "scipy": first_scipy_call,
     "leaves": many_leaves,
     "call": call,

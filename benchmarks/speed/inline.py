@@ -15,11 +15,14 @@ from benchmarks.speed.records import Record
 
 
 def race(case: tuple[str, int, str], peers: list[str]) -> list[Record]:
-    return [Record(*fields) for fields in timing.in_subprocess(__name__, case, peers)]
+    found = timing.in_subprocess(__name__, case, peers, timing.keeps_programs())
+    return [Record(*fields) for fields in found]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     jax.config.update("jax_enable_x64", True)
-    case, peers = json.loads(sys.argv[1])
+    case, peers, cache = json.loads(sys.argv[1])
+    if cache:
+        timing.keep_programs()
     print(json.dumps(single.race(workloads.small(*case), peers)))

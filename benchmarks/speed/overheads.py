@@ -1,7 +1,7 @@
 """What the solver itself costs: per evaluation, to compile, and to call."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -41,15 +41,16 @@ def per_evaluation(work: Work) -> list[Record]:
     return _compare(f"One evaluation, memory 0, n = {work.x0.size:,}", runs, 5, per=calls)
 
 
-def first_call(work: Work, peers: Sequence[str], repeats: int) -> list[Record]:
+def first_call(
+    title: str, work: Work, rivals: Mapping[str, solvers.Solver], repeats: int
+) -> list[Record]:
     def compile_afresh(solver: solvers.Solver) -> None:
         jax.clear_caches()
         solver.prepare(work.fun, work.x0, work.args, work.stop)
 
-    name = "Trace and compile"
-    runs = {n: functools.partial(compile_afresh, solvers.build(n)) for n in ["jaxcg", *peers]}
-    rivals = {n: runs.pop(n) for n in ("jaxcg", "optax-lbfgs")}
-    return _compare(name, rivals, repeats) + _compare(name, runs, 1)
+    runs = {name: functools.partial(compile_afresh, solver) for name, solver in rivals.items()}
+    with timing.compiling_afresh():
+        return _compare(title, runs, repeats)
 
 
 def repeated_call(work: Work) -> list[Record]:

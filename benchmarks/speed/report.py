@@ -64,15 +64,19 @@ def side_by_side(
     return table([corner, *(f"JAX {version}" for version in versions)], rows)
 
 
+def versions_in(folder: Path) -> list[str]:
+    """The versions of JAX that have been timed, the oldest first."""
+    names = [path.stem.removeprefix("speed-jax-") for path in folder.glob("speed-jax-*.csv")]
+    return sorted(names, key=markdown.version_key)
+
+
 def publish(folder: Path, docs: Path) -> None:
     """Fill the docs from the results of every JAX version in `folder`."""
-    names = [path.stem.removeprefix("speed-jax-") for path in folder.glob("speed-jax-*.csv")]
-    versions = {
-        name: verdicts.load(folder, name) for name in sorted(names, key=markdown.version_key)
-    }
+    versions = {name: verdicts.load(folder, name) for name in versions_in(folder)}
     if not versions:
         return
-    machines = {row["machine"] for name in versions for row in records.store(folder, name).read()}
+    rows = [row for name in versions for row in records.store(folder, name).read()]
+    machines = {row["machine"] for row in rows if row["earlier"] != "1"}
     summary = side_by_side("Work", leads, versions)
     blocks = {
         "speed-summary": f"{summary}\n\nTimed on {'; '.join(sorted(machines))}.",

@@ -1,6 +1,6 @@
 """One problem at a time: jaxcg's default and every peer, to the same verified solution."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 
@@ -12,20 +12,22 @@ MAX_CALLS = 200_000
 LONGEST = 15.0  # seconds for one solve
 FAR_BEHIND = 3  # times the best peer's time; beyond it, a peer's exact time changes no conclusion
 
+Builder = Callable[[str], solvers.Solver]
 
-def race(work: Work, peers: Sequence[str]) -> list[Record]:
+
+def race(work: Work, peers: Sequence[str], build: Builder = solvers.build) -> list[Record]:
     # float32 is run as its users run it, with 64-bit types off.
     with jax.enable_x64(work.x0.dtype == "float64"):
-        return _race(work, peers)
+        return _race(work, peers, build)
 
 
-def _race(work: Work, peers: Sequence[str]) -> list[Record]:
+def _race(work: Work, peers: Sequence[str], build: Builder) -> list[Record]:
     records, runs = {}, {}
     probe = 2000 if work.x0.size <= 1000 else 5
     for name in ["jaxcg", *peers]:
         best = min((records[n].value for n in runs if n != "jaxcg"), default=LONGEST)
         allowed = min(LONGEST, max(0.3, FAR_BEHIND * best))
-        prepared, compiling = prepare(solvers.build(name), work)
+        prepared, compiling = prepare(build(name), work)
         tried = timing.attempt(prepared, allowed, MAX_CALLS, probe)
         solved, _, _ = solvers.verify(work.fun, tried.outcome.x, work.args, work.stop)
         records[name] = Record(
@@ -42,11 +44,12 @@ def _race(work: Work, peers: Sequence[str]) -> list[Record]:
 
 
 def prepare(solver: solvers.Solver, work: Work) -> tuple[solvers.Prepared, float | None]:
-    """Also the time to trace and compile, if the solver has a program of its own."""
+    """Also the time to trace and compile, if the solver has a program of its own and no cache."""
     prepared, seconds = timing.timed(
         lambda: solver.prepare(work.fun, work.x0, work.args, work.stop)
     )
-    return prepared, seconds if isinstance(solver, solvers.Compiled) else None
+    is_fresh = isinstance(solver, solvers.Compiled) and not timing.keeps_programs()
+    return prepared, seconds if is_fresh else None
 
 
 def repeat(records: Mapping[str, Record], runs: Mapping[str, solvers.Run]) -> list[Record]:

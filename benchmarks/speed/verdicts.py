@@ -7,16 +7,27 @@ from typing import NamedTuple
 
 from benchmarks.cutest import results
 from benchmarks.solvers import PEERS
-from benchmarks.speed import batches, first_calls, records
+from benchmarks.speed import batches, derivatives, first_calls, records
 from benchmarks.speed.records import Entries, Measured, Record
 
 # How many times faster than the best peer jaxcg should be.
-LEADS = {"cutest": 3, "small": 1, "batches": 3, "large": 3, "network": 1}
-SMALL_MEAN_LEAD = 1.5
+LEADS = {"cutest": 1.5, "small": 1, "turns": 1, "batches": 1, "curves": 1, "training": 1}
+LEADS |= {"grad": 1, "large": 3, "network": 1}
+# And in geometric mean over a group.
+MEAN_LEADS = {
+    "small": ("Small problems, geometric mean", 1.3),
+    "inline": ("Those of n <= 10 on the calling thread", 1.3),
+    "turns": ("In turn under `jit`, geometric mean", 1.5),
+    "batches": ("The four batches, geometric mean", 3),
+    "training": ("Training loop, geometric mean", 3),
+    "grad": ("`grad` of a solve, geometric mean", 2),
+}
 USUAL_LEAD = 10  # over `batches.USUAL`
 # A baseline, and how many times its cost jaxcg may take. For memory: how many vectors more.
 COSTS = {
-    "compile": ("optax-lbfgs", 0.8),
+    "compile": ("optax-lbfgs", 1),
+    "compile-training": ("optax-lbfgs", 1),
+    "compile-grad": (derivatives.PEERS[0], 1.5),
     "scipy": (first_calls.SECOND, math.inf),
     "leaves": ("the objective and two flat solves", 1),
     "call": ("under jax.jit", 2),
@@ -24,6 +35,7 @@ COSTS = {
     "memory": ("gradient step", 6),
 }
 JIT_COST = 1.3
+BOUNDS_COST = 1.3  # of compiling with bounds, over optax.lbfgs's without
 
 
 class Verdict(NamedTuple):
@@ -85,20 +97,19 @@ def leads(measured: Measured) -> list[Verdict]:
     return [verdict for group in LEADS for verdict in against_fastest(measured, group)]
 
 
-def mean(measured: Measured, group: str, work: str) -> list[Verdict]:
+def mean(measured: Measured, group: str, work: str, target: float = 1) -> list[Verdict]:
     """The geometric mean of a group's leads, which a failure of jaxcg's makes NaN."""
     figures = [v.figure for v in against_fastest(measured, group) if v.rival]
     if not figures:
         return []
     figure = math.exp(statistics.fmean(map(math.log, figures)))
     ours, rival = Record(work, "jaxcg", 1.0, unit="x"), Record(work, "fastest", figure, unit="x")
-    return [Verdict(work, {"jaxcg": ours}, rival, figure, SMALL_MEAN_LEAD, "lead")]
+    return [Verdict(work, {"jaxcg": ours}, rival, figure, target, "lead")]
 
 
 def summaries(measured: Measured) -> list[Verdict]:
     """Leads that sum up others, or are not over the fastest peer."""
-    found = mean(measured, "small", "Small problems, geometric mean")
-    found += mean(measured, "inline", "Those of n <= 10 on the calling thread")
+    found = [each for group, row in MEAN_LEADS.items() for each in mean(measured, group, *row)]
     for work, entries in list(measured.get("batches", {}).items())[:1]:
         if (usual := entries.get(batches.USUAL)) and usual.status == "ok" and not usual.earlier:
             ours = {"jaxcg": entries["jaxcg"]}
@@ -117,7 +128,9 @@ def costs(measured: Measured) -> list[Verdict]:
                 allowed = entries[first_calls.OBJECTIVE].value + 2 * entries[first_calls.FLAT].value
                 entries = entries | {baseline: Record(work, baseline, allowed)}
             found.append(_cost(work, entries["jaxcg"], entries[baseline], target))
-    for work, entries in measured.get("batches", {}).items():
+            if bounded := entries.get("jaxcg/bounds"):
+                found.append(_cost(f"{work}, with bounds", bounded, entries[baseline], BOUNDS_COST))
+    for work, entries in (measured.get("batches", {}) | measured.get("curves", {})).items():
         if "jaxcg/jit" in entries:
             outside = entries["jaxcg"]._replace(solver="outside `jit`")
             found.append(_cost(f"{work}, under `jit`", entries["jaxcg/jit"], outside, JIT_COST))

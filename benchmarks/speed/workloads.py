@@ -1,5 +1,6 @@
 """The problems that are timed. Each has one array of unknowns, which every peer accepts."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -107,6 +108,70 @@ def rosenbrock_batch(count: int, n: int) -> Work:
 def logistic_batch(count: int) -> Work:
     x0s, args = np.zeros((count, 10)), _classes((count, 100, 10))
     return _work(f"{count:,} x logistic regression", logistic, x0s, args, Stop())
+
+
+def wells(x: jax.Array) -> jax.Array:
+    """A tilted chain of double wells."""
+    return jnp.sum(jnp.diff(x) ** 2) + jnp.sum((x**2 - 1) ** 2) + 0.3 * x[0]
+
+
+def cheap_problems(count: int) -> list[Work]:
+    """Batches whose objectives cost next to nothing, so that the time is the solver's own."""
+    rng = np.random.default_rng(0)
+    loads = rng.normal(size=(count, 12)) / np.sqrt(12)
+    cases = [
+        ("Rosenbrock", rosenbrock, rng.uniform(-2, 2, (count, 2)), ()),
+        ("double wells", wells, rng.uniform(-2, 2, (count, 6)), ()),
+        ("spring chain", springs, np.zeros_like(loads), (loads,)),
+    ]
+    return [
+        _work(
+            f"In turn under `jit`: {count:,} x {name}, n = {x0s.shape[1]}", fun, x0s, args, Stop()
+        )
+        for name, fun, x0s, args in cases
+    ]
+
+
+@dataclasses.dataclass(frozen=True)
+class CurveFit:
+    """A sum of squares whose residuals Levenberg-Marquardt can also see."""
+
+    curve: Objective
+
+    def residual(self, x: jax.Array, readings: jax.Array) -> jax.Array:
+        return self.curve(x, np.linspace(0, 5, readings.size)) - readings
+
+    def __call__(self, x: jax.Array, readings: jax.Array) -> jax.Array:
+        return jnp.sum(self.residual(x, readings) ** 2)
+
+
+# Each curve, and the start around which its true parameters are drawn.
+CURVES = {
+    "decay": (lambda x, t: x[0] * jnp.exp(-x[1] * t) + x[2], [2, 1, 0.5]),
+    "peak": (
+        lambda x, t: x[0] * jnp.exp(-(((t - x[1]) / x[2]) ** 2) / 2) + x[3],
+        [2, 2.5, 0.8, 0.5],
+    ),
+}
+
+
+def curve_batch(model: str, count: int) -> Work:
+    (curve, start), rng = CURVES[model], np.random.default_rng(0)
+    fun, x0s = CurveFit(curve), np.tile(start, (count, 1))
+    truth = x0s * rng.uniform(0.75, 1.25, x0s.shape)
+    readings = jax.vmap(fun.residual)(truth, 0.05 * rng.normal(size=(count, 50)))
+    work = _work(f"{count:,} x curve fit: {model}", fun, x0s, (readings,), Stop())
+    # A curve that has left the data is flat too. The noise alone leaves about 0.125.
+    return work._replace(ceiling=0.5)
+
+
+def real_fit(name: str, use: str) -> Work:
+    """One of the real fits, until `f` is within `1e-9 max(1, |f|)` of its minimum."""
+    from benchmarks.fits import suite
+
+    fit = suite.load(name)
+    stop = Stop(tol=0.0, target=fit.target)
+    return _work(f"{use}: {name}, n = {fit.x0.size}", fit.fun, fit.x0, fit.args, stop)
 
 
 def cluster_batch(count: int) -> Work:
