@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 GPU_PYTHON ?= $(lastword $(PYTHON) $(sort $(wildcard $(HOME)/.pyenv/versions/3.1[3-9]*/bin/python)))
 GPU_VENV ?= .venv-gpu
 
-.PHONY: demo test lint cutest bench fits bounded verdicts gpu gpu-check notebooks
+.PHONY: demo test lint cutest bench fits bounded verdicts compare headline gpu gpu-check notebooks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -53,6 +53,12 @@ bounded: $(VENV)/with-bench
 
 verdicts: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.verdicts $(ARGS)
+
+compare: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.compare $(ARGS)
+
+headline: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.headline
 
 # Needs no GPU, but installs 4 GB of CUDA libraries.
 gpu:

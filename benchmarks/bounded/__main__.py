@@ -26,6 +26,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     groups = " ".join(plan.GROUPS).lower()
     add("--problems", nargs="+", type=str.upper, metavar="NAME", help=f"or groups: {groups}")
     add("--solvers", nargs="+", choices=plan.SOLVERS, default=plan.SOLVERS, help="default: all")
+    add("--fastest", action="store_true", help="time only the peer that was the faster last time")
     add("--redo", action="store_true", help="measure again what is already stored")
     add("--output", type=Path, default=RESULTS, metavar="DIR", help="a folder for the results")
     options = parser.parse_args(argv)
@@ -44,6 +45,7 @@ def pending(kind: str, options: argparse.Namespace) -> dict[str, list[str]]:
         named = row["problem"] in options.problems and row["solver"] in options.solvers
         return named and row["jax"] == jax.__version__
 
+    last = report.by_version(plan.times(options.output).read()).get(jax.__version__, {})
     if options.redo:
         store.tidy(drop=chosen)
     done = {(row["problem"], row["solver"]) for row in store.read() if chosen(row)}
@@ -56,6 +58,8 @@ def pending(kind: str, options: argparse.Namespace) -> dict[str, list[str]]:
         names = [solver for solver in plan.CASES[name].solvers if solver in options.solvers]
         if kind == "time":
             names = [s for s in names if s not in plan.PEERS or solved.get((name, s), True)]
+            if options.fastest and (lead := report.lead(last.get(name, {}))):
+                names = [s for s in names if s not in plan.PEERS or s == lead[1]["solver"]]
         if due := [solver for solver in names if (name, solver) not in done]:
             work[name] = due if kind == "count" else names  # solvers are only timed together
     return work

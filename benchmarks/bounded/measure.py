@@ -22,17 +22,17 @@ ENOUGH = 0.99  # share of a batch
 
 def count(name: str, names: Sequence[str], folder: Path) -> None:
     """Solve once with each solver."""
-    problem = _load(name)
+    problem = load(name)
     for solver in names:
-        plan.counts(folder).add([_solve(name, problem, solver, LONGEST)[0]])
+        plan.counts(folder).add([solve(name, problem, solver, LONGEST)[0]])
 
 
 def time(name: str, names: Sequence[str], folder: Path) -> None:
     """Solve and verify again, then time the solvers in turn. jaxcg's counts are renewed too."""
-    problem, rows, tried = _load(name), {}, {}
+    problem, rows, tried = load(name), {}, {}
     for solver in names:
         longest = LONGEST_RETIMED if solver in plan.PEERS else LONGEST
-        rows[solver], tried[solver] = _solve(name, problem, solver, longest)
+        rows[solver], tried[solver] = solve(name, problem, solver, longest)
     plan.counts(folder).add([row for solver, row in rows.items() if solver not in plan.PEERS])
 
     first = {solver: attempt.seconds for solver, attempt in tried.items()}
@@ -58,7 +58,7 @@ def time(name: str, names: Sequence[str], folder: Path) -> None:
     plan.times(folder).add([timed(solver) for solver in names])
 
 
-def _load(name: str) -> Problem:
+def load(name: str) -> Problem:
     jax.clear_caches()  # live programs pile up in the process's memory maps
     return plan.CASES[name].load()
 
@@ -69,7 +69,7 @@ def _share(problem: Problem, solver: str) -> Problem:
     return problem._replace(x0=problem.x0[:SAMPLE], args=tuple(a[:SAMPLE] for a in problem.args))
 
 
-def _solve(name: str, problem: Problem, solver: str, seconds: float) -> tuple[Row, timing.Attempt]:
+def solve(name: str, problem: Problem, solver: str, seconds: float) -> tuple[Row, timing.Attempt]:
     problem, stop = _share(problem, solver), plan.CASES[name].stop
     prepared = solvers.prepare(solver, problem, stop)
     if problem.batched:

@@ -21,6 +21,10 @@ def by_version(rows: Iterable[Row]) -> dict[str, Runs]:
     return versions
 
 
+def most_complete(versions: dict[str, Runs]) -> str:
+    return max(versions, key=lambda version: sum(map(len, versions[version].values())))
+
+
 def _mean(ratios: list[float]) -> str:
     return factor(statistics.geometric_mean(ratios)) if ratios else "-"
 
@@ -98,7 +102,7 @@ def summary(folder: Path) -> str:
     counted, timed = by_version(plan.counts(folder).read()), plan.times(folder).read()
     if not counted:
         return "Not measured."
-    version = max(counted, key=lambda version: sum(map(len, counted[version].values())))
+    version = most_complete(counted)
     parts, caption = [counts(counted[version])], f"Counts are from JAX {version}."
     if timed:
         parts.append(times(by_version(timed)))

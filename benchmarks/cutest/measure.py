@@ -90,14 +90,14 @@ def solve(job: Job, problem: problems.Problem, name: str) -> tuple[Row, timing.A
 
 def count(job: Job) -> None:
     """Solve once with each solver."""
-    problem = _load(job.problem)
+    problem = load(job.problem)
     for name in job.solvers:
         job.store.add([solve(job, problem, name)[0]])
 
 
 def time(job: Job) -> None:
     """Solve and verify again, then time the solvers in turn."""
-    problem = _load(job.problem)
+    problem = load(job.problem)
     results = {name: solve(job, problem, name) for name in job.solvers}
     solved = {name: tried for name, (row, tried) in results.items() if row["solved"]}
     first = {name: tried.seconds for name, tried in solved.items()}
@@ -120,7 +120,7 @@ def time(job: Job) -> None:
     job.store.add([row for row, _ in results.values()])
 
 
-def _load(name: str) -> problems.Problem:
+def load(name: str) -> problems.Problem:
     jax.clear_caches()  # thousands of live programs exhaust the process's memory maps
     with jax.enable_x64(True):
         return problems.load(name)

@@ -8,7 +8,7 @@ import jax
 import threadpoolctl
 from tqdm import tqdm
 
-from benchmarks import markdown
+from benchmarks import markdown, timing
 from benchmarks.fits import growth, nist, race, reference, suite, verdicts
 from benchmarks.fits.records import Measurement
 from benchmarks.store import RESULTS, Row
@@ -32,6 +32,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             add("--resume", action="store_true", help="skip the fits that have stored results")
             add("--report", action="store_true", help="measure nothing; show the stored results")
             add("--runs", action="store_true", help="also print a row for each run")
+        if name == "time":
+            add("--fastest", action="store_true", help="only each fit's fastest peer last time")
         if name == "verdicts":
             add("--no-derivatives", action="store_true", help="skip them, as they compile slowly")
     options = parser.parse_args(argv)
@@ -61,6 +63,9 @@ def load(name: str) -> suite.Fit:
 def measurer(options: argparse.Namespace) -> Callable[[str], Iterable[Row]]:
     if options.command == "nist":
         return lambda name: nist.measure(options.folder / f"{name}.dat")
+    if options.command == "time" and options.fastest:
+        stored = race.MEASUREMENT.store(options.output or RESULTS, jax.__version__).read()
+        return lambda name: race.measure_beside_fastest(load(name), stored)
     if options.command == "verdicts":
         return lambda name: verdicts.measure(load(name), not options.no_derivatives)
     return lambda name: MODULES[options.command].measure(load(name))
@@ -109,4 +114,5 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    timing.keep_programs()
     main()

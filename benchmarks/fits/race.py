@@ -1,7 +1,7 @@
 """The time until `f` is within `1e-9 max(1, |f|)` of its minimum, for jaxcg and five peers."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -23,24 +23,26 @@ OUR_CALLS = 15_000  # jaxcg's first try: enough that `maxfev` does not steer it
 REPEAT_SECONDS = 0.15  # for each solver's repeats
 
 
-def prepare(fit: Fit, x0: jax.Array, args: Any, stop: solvers.Stop) -> dict[str, solvers.Prepared]:
+def prepare(
+    fit: Fit, x0: jax.Array, args: Any, stop: solvers.Stop, peers: Sequence[str]
+) -> dict[str, solvers.Prepared]:
     """Compiling is most of the benchmark's time, so do it in threads, before any clock starts."""
 
     def one(solver: solvers.Solver) -> solvers.Prepared:
         with jax.enable_x64(True):  # the setting belongs to a thread
             return solver.prepare(fit.fun, x0, args, stop)
 
-    built = {name: solvers.build(name) for name in PEERS} | {"jaxcg": ours.Rehearsed()}
+    built = {name: solvers.build(name) for name in peers} | {"jaxcg": ours.Rehearsed()}
     with ThreadPoolExecutor() as pool:
         return dict(zip(built, pool.map(one, built.values()), strict=True))
 
 
-def measure(fit: Fit) -> Iterator[Row]:
+def measure(fit: Fit, peers: Sequence[str] = PEERS) -> Iterator[Row]:
     x0, args = jax.device_put((fit.x0, fit.args))
     stop = solvers.Stop(tol=0.0, maxiter=MAX_CALLS, target=fit.target)
     attempts: dict[str, timing.Attempt] = {}
     solved: dict[str, float] = {}  # the time of the first run
-    for name, prepared in prepare(fit, x0, args, stop).items():
+    for name, prepared in prepare(fit, x0, args, stop, peers).items():
         if name == "jaxcg":
             seconds, probe = MAX_SECONDS, OUR_CALLS
         else:
@@ -70,6 +72,17 @@ def measure(fit: Fit) -> Iterator[Row]:
         }
 
 
+def measure_beside_fastest(fit: Fit, stored: Rows) -> list[Row]:
+    """With the peer that was the fastest last time. The others keep their rows, marked earlier."""
+    peers = [row for row in stored if row["fit"] == fit.name and row["solver"] in PEERS]
+    solved = [row for row in peers if row["outcome"] == "solved" and not row["earlier"]]
+    if not solved:
+        return list(measure(fit))
+    best = min(solved, key=lambda row: float(row["median"]))
+    kept = [row | {"earlier": 1} for row in peers if row is not best]
+    return [*kept, *measure(fit, [best["solver"]])]
+
+
 class Race(NamedTuple):
     """One fit. A time is None where the target was not reached."""
 
@@ -91,7 +104,7 @@ def races(rows: Rows) -> dict[str, Race]:
     found = {}
     for fit, n in {row["fit"]: int(row["n"]) for row in rows}.items():
         solved = (row for row in rows if row["fit"] == fit and row["outcome"] == "solved")
-        times = {row["solver"]: float(row["median"]) for row in solved}
+        times = {row["solver"]: float(row["median"]) for row in solved if not row.get("earlier")}
         own = times.pop("jaxcg", None)
         best = min(times, key=times.__getitem__, default="")
         found[fit] = Race(n, own, times.get(best), solvers.label(best))
@@ -119,8 +132,8 @@ def scores(rows: Rows) -> list[Score]:
     for label, chosen in apart(rows):
         summary = summarise(chosen)
         found += [
-            (f"{label}: speed-up, geometric mean", f"{summary.mean:.2f}", "at least 2"),
-            (f"{label}: speed-up, worst", f"{summary.worst:.2f}", "at least 0.7"),
+            (f"{label}: speed-up, geometric mean", f"{summary.mean:.2f}", "at least 2.2"),
+            (f"{label}: speed-up, worst", f"{summary.worst:.2f}", "at least 0.8"),
             (f"{label}: unsolved, and in neither", f"{summary.unsolved} of {summary.fits}", "0"),
         ]
     return found
@@ -145,11 +158,12 @@ def table(by_version: Mapping[str, Rows]) -> str:
         for summary in map(summarise, groups):
             note = f"without {summary.unsolved} unsolved" if summary.unsolved else ""
             lines[-1] += [note, "", f"**{summary.mean:.2f}**" if summary.fits else ""]
-    machines = sorted({row["machine"] for rows in by_version.values() for row in rows})
+    timed = [row for rows in by_version.values() for row in rows if not row["earlier"]]
+    machines = sorted({row["machine"] for row in timed})
     return markdown.table(header, lines) + "".join(f"\n\nOn {name}." for name in machines)
 
 
-_FIGURES = ("outcome", "excess", "calls", *timing.Timing._fields, "machine")
+_FIGURES = ("outcome", "excess", "calls", *timing.Timing._fields, "machine", "earlier")
 MEASUREMENT = Measurement(
     "time", ("fit", "n", "solver", *_FIGURES), ("fit", "solver"), scores, table
 )
