@@ -10,23 +10,25 @@ from typing import Any
 
 from jaxcg._src.algorithm.beta import PUBLISHED_RULES
 from jaxcg._src.core.state import State
+from jaxcg._src.core.stored_state import PUBLIC
 from jaxcg._src.core.variables import Constant
 
 
-def _as_dict(name: str, fields: str) -> type:
-    """A class that unpickles as the plain form of a record, which `stored_state` reads."""
+def _as_dict(fields: str) -> type:
+    """A class that unpickles as a dict of these fields."""
+    return type("Record", (), {"__new__": lambda _, *v: dict(zip(fields.split(), v, strict=True))})
 
-    def new(_: type, *values: Any) -> dict[str, Any]:
-        return {"kind": name, **dict(zip(fields.split(), values, strict=True))}
 
-    return type(name, (), {"__new__": new})
+class _Dropped:
+    """A private record of a `State`, of which a later release keeps nothing."""
+
+    def __new__(cls, *values: Any) -> Any:
+        return None
 
 
 class _State:
     def __new__(cls, *values: Any) -> Any:
-        fields = "variables fixed fun grad aux nit nfev status step start_size direction line"
-        names = [*fields.split(), "search", "convergence"]
-        return State._load(dict(zip(names, values, strict=True)))
+        return State._load(dict(zip(PUBLIC, values, strict=False)))
 
 
 def _public(names: str) -> dict[str, Any]:
@@ -36,40 +38,31 @@ def _public(names: str) -> dict[str, Any]:
 _MOVED: dict[str, dict[str, Any]] = {
     "batch": _public("minimize_batch"),
     "beta": {rule.__name__: rule for rule in PUBLISHED_RULES.values()} | _public("Products"),
-    "direction": {
-        "Direction": _as_dict(
-            "Direction", "vector slope grad_squared beta age quadratic_run memory"
-        )
-    },
+    "direction": {"Direction": _Dropped},
     "history": _public("History"),
-    "interpolation": {"Trial": _as_dict("Trial", "step value slope")},
+    "interpolation": {"Trial": _Dropped},
     "iteration": {"State": _State},
     "line_search": {
         **_public("StrongWolfe"),
-        "Line": _as_dict("Line", "value slope first_step noise ceiling"),
-        "Search": _as_dict("Search", "step flatness low other best_step best_value rounds verdict"),
+        "Line": _Dropped,
+        "Search": _Dropped,
     },
     "memory": {
-        "Dense": _as_dict("Dense", "matrix"),
-        "Limited": _as_dict("Limited", "pairs inverse gram curvatures projection learnt"),
-        "Newest": _as_dict("Newest", "norm_squared"),
+        "Dense": _Dropped,
+        "Limited": _Dropped,
+        "Newest": _Dropped,
     },
     "method": _public("Method published"),
     "monitor": _public("Iterate"),
     "multistart": _public("Minimum Multistart multistart sobol_starts"),
-    "objective": {"Problem": _as_dict("Problem", "fun jac has_aux")},
+    "objective": {"Problem": _as_dict("fun jac has_aux")},
     "optax_adapter": _public("conjugate_gradient"),
     "optax_state": _public("ConjugateGradientState"),
     "result": _public("Result"),
     "scipy_adapter": _public("scipy_method"),
-    "setup": {"Setup": _as_dict("Setup", "problem method limits")},
+    "setup": {"Setup": _as_dict("problem method limits")},
     "status": _public("Status"),
-    "stopping": {
-        "Progress": _as_dict(
-            "Convergence",
-            "start_value start_norm norm record_value record_norm record_nfev failures",
-        )
-    },
+    "stopping": {"Progress": _Dropped},
     "variables": {"Constant": Constant},
 }
 

@@ -3,6 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._src.algorithm.limits import UNLIMITED
 from jaxcg._src.algorithm.method import Method, as_method
 from jaxcg._src.core import loop, variables
 from jaxcg._src.core.iteration import Iteration
@@ -75,18 +80,23 @@ class Solver:
 
     def step(self, state: State, *args: Any) -> State:
         """Take one accepted iteration. A finished state comes back as it is."""
-        return self._advance(loop.step, state, args)
+        return self._advance(1, state, args)
 
     def run(self, state: State, *args: Any) -> State:
         """Iterate until the solve ends."""
-        return self._advance(loop.run, state, args)
+        return self._advance(UNLIMITED, state, args)
 
-    def _advance(self, advance: Callable[..., State], state: State, args: tuple[Any, ...]) -> State:
+    def _advance(self, steps: int, state: State, args: tuple[Any, ...]) -> State:
         if not isinstance(state, State):
             kind = type(state).__name__
             raise TypeError(f"state must come from solver.init(x0, *args), got {kind}.")
+        if state.plan is None:  # pickled by a release whose private fields were others
+            fresh = self.init(state.x, *args)
+            state = fresh._replace(nit=fresh.nit + state.nit, nfev=fresh.nfev + state.nfev)
         options = self._options.within(state.variables, *self._bounds)
-        return call_compiled(_advance, advance, options, state, args, in_doubt=_restate)
+        return call_compiled(
+            _advance, np.array(steps, np.int32), options, state, args, in_doubt=_restate
+        )
 
 
 def _prepare_once(
@@ -106,19 +116,14 @@ def _trace(
 
 def _init(options: Options, x: Vector, fixed: Any, args: tuple[Any, ...]) -> State:
     iteration, x = _prepare_once(options, x, fixed, args)
-    return loop.start(iteration, iteration.blank(x, fixed))
+    return loop.advance(iteration, iteration.blank(x, fixed), jnp.int32(0))[0]
 
 
-def _advance(
-    advance: Callable[[Iteration, State], State],
-    options: Options,
-    state: State,
-    args: tuple[Any, ...],
-) -> State:
+def _advance(steps: Array, options: Options, state: State, args: tuple[Any, ...]) -> State:
     iteration, _ = _prepare_once(options, state.variables, state.fixed, args)
-    return advance(iteration, iteration.resume(state))
+    return loop.advance(iteration, iteration.resume(state), steps)[0]
 
 
-def _restate(advance: Any, options: Options, state: State, args: Any) -> tuple[Any, ...]:
+def _restate(steps: Array, options: Options, state: State, args: Any) -> tuple[Any, ...]:
     options, _, _, args = restate(options, state.variables, state.fixed, args)
-    return advance, options, state, args
+    return steps, options, state, args

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg._src.algorithm.stopping import pack_limits
+from jaxcg._src.algorithm.limits import pack_limits
 from jaxcg._src.backend import blocks, control_flow, platforms, scalars
 from jaxcg._src.core import loop
 from jaxcg._src.core.objective import Problem

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
 from jaxcg import Status
-from jaxcg._src.algorithm.stopping import pack_limits
+from jaxcg._src.algorithm.limits import pack_limits
 from jaxcg._src.batch import member_bounds, problems, schedules
 from jaxcg._src.core.objective import Problem
 from jaxcg._src.core.options import Options

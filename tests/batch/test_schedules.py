@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._src.algorithm.stopping import pack_limits
+from jaxcg._src.algorithm.limits import pack_limits
 from jaxcg._src.batch import problems, schedules, vmapped
 from jaxcg._src.core.objective import Problem
 from jaxcg._src.core.options import Options

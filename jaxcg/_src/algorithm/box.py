@@ -70,6 +70,27 @@ class Box(NamedTuple):
 
         return Box(*(jax.tree.map(side, bounds, x) for bounds in self))
 
+    def opened(self, x: Vector, applies: Array) -> Vector:
+        """If it `applies`, `x` with each variable on a bound moved inside by a rounding."""
+
+        def move(low: Array, high: Array, x: Array) -> Array:
+            limits = jnp.finfo(x.dtype)
+            length = jnp.maximum(limits.eps * jnp.abs(x), float(limits.tiny) ** 0.5) * applies
+            return jnp.clip(
+                x + jnp.where(x <= low, length, jnp.where(x >= high, -length, 0)), low, high
+            )
+
+        return self._map(move, x, otherwise=lambda x: x)
+
+    def room(self, x: Vector, grad: Vector) -> Vector:
+        """How far each variable can go downhill."""
+        return self._map(
+            lambda low, high, x, g: jnp.where(g > 0, x - low, high - x),
+            x,
+            grad,
+            otherwise=lambda x: jnp.full(x.shape, jnp.inf, x.real.dtype),
+        )
+
     def inward(self, x: Vector) -> Vector:
         """A short move that takes `x` off every bound."""
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+PARABOLA = 0.01
 CUBIC_TRUST = 0.6
 CURVATURE_RANGE = (0.3, 3.0)
 
@@ -16,12 +17,17 @@ class Trial(NamedTuple):
     value: Array
     slope: Array
 
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.slope)
 
-def minimiser(near: Trial, far: Trial, noise: Array) -> Array:
-    """The model's minimiser as a fraction: 0 is `near`, which slopes down, and 1 is `far`.
 
-    The result is not a positive finite number if the model has no minimum ahead. Only ratios
-    enter, so the units of x and f do not matter and nothing overflows.
+def minimiser(near: Trial, far: Trial, noise: Array) -> tuple[Array, Array]:
+    """The model's minimiser, and whether the two trials fit a parabola.
+
+    It is a fraction: 0 is `near`, which slopes down, and 1 is `far`. It is not a positive finite
+    number if the model has no minimum ahead. Only ratios enter, so the units of x and f do not
+    matter and nothing overflows.
     """
     descent = -near.slope * (far.step - near.step)
     # On t in [0, 1] the scaled line starts as -t. At t = 1 it lies `excess` above that tangent,
@@ -35,8 +41,11 @@ def minimiser(near: Trial, far: Trial, noise: Array) -> Array:
     wall = jnp.exp(-jnp.log(bend) * excess / (bend - excess))
     is_wall = (square < 0) & (excess > 0) & (bend > 1)
     # Where values add nothing to the slopes but their rounding, use the secant.
-    is_parabola = jnp.abs(cube) * descent <= 2 * noise
-    return jnp.where(is_parabola, 1 / bend, jnp.where(is_wall, wall, cubic))
+    is_noise = jnp.abs(cube) * descent <= 2 * noise
+    # A parabola that rises far above its tangent has an error in the cubic term that would rule.
+    is_parabola = (jnp.abs(cube) <= PARABOLA * bend) & (bend > 1 / PARABOLA)
+    fraction = jnp.where(is_noise | is_parabola, 1 / bend, jnp.where(is_wall, wall, cubic))
+    return fraction, is_parabola
 
 
 def final_curvature(start: Trial, end: Trial, noise: Array) -> Array:

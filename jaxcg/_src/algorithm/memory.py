@@ -1,10 +1,12 @@
-"""Quasi-Newton preconditioners `P`, learnt from pairs of a move `s` and the gradient's change `y`.
+"""The kinds of preconditioner `P`, learnt from pairs of a move `s` and the gradient's change `y`.
 
-All kinds are BFGS approximations of the inverse Hessian, so `P y = s` for the newest pair.
+All that learn are BFGS approximations of the inverse Hessian, so `P y = s` for the newest pair.
+`factor.py` has one more kind, which can also be measured.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,53 +15,179 @@ from jax import Array, lax
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
+# BFGS is slow to enlarge a matrix that is too small, so a pair may scale it up by this much
+# (Oren and Luenberger, 1974; Al-Baali, 1998).
 LARGEST_BOOST = 1e3
-
-
-class Pair(NamedTuple):
-    """One step's lesson about curvature, with the gradient `g` that it led to."""
-
-    move: Vector
-    change: Vector
-    grad: Vector
-    curvature: Array
-    """s.y"""
-    move_dot_grad: Array
-    change_dot_grad: Array
-    norm_squared: Array
-    """g.g"""
-    is_usable: Array
-    """If false, the memory forgets everything instead."""
-    step: Any = None
-    """The move as a multiple of the search direction."""
-    survey: Any = None
-    """For a `Factor`."""
-    is_difference: bool = True
-    """Whether `y` is `g` less the latest gradient, so that its products follow from theirs."""
-
 
 Base = Callable[[Vector], Vector]
 """The user's preconditioner, or the identity."""
 
 
+class Pair(NamedTuple):
+    """One step's lesson about curvature, with the gradient `g` from which the solve goes on."""
+
+    direction: Vector
+    """d, or where a bound has bent the step, its chord."""
+    length: Array
+    """s is this multiple of d."""
+    change: Vector
+    """y"""
+    grad: Vector
+    old_slope: Array
+    """g0.d"""
+    slope: Array
+    """g.d"""
+    rise: Array
+    """d.y"""
+    norm_squared: Array
+    """g.g"""
+    change_dot_grad: Array
+    is_first: Array
+    """Whether the memory is empty."""
+    is_bent: Any = False
+    is_difference: bool = True
+    """Whether `y` is `g` less the latest gradient, so that its products follow from theirs."""
+
+    @property
+    def move(self) -> Vector:
+        return vectors.scale(self.length, self.direction)
+
+    @property
+    def curvature(self) -> Array:
+        """s.y"""
+        return self.length * self.rise
+
+
 class Shaped(NamedTuple):
+    """`P g`, and the products in P's metric that beta needs."""
+
     vector: Vector
-    """P g"""
-    squared: Array
-    """g.Pg"""
-    coordinates: Any = None
+    grad_squared: Array
+    """g.Pg. Zero if the memory can give no direction, and must start again."""
+    grad_dot_change: Array
+    change_squared: Array
+    old_grad_squared: Array | None = None
+    """If it is not the last `grad_squared`."""
+    has_products: Any = True
+    """False if the pair was no step, or taught nothing. Beta is then zero."""
+    coordinates: Array | None = None
     """Of `vector`, in the basis of a `Factor`."""
 
     @classmethod
-    def of(cls, vector: Vector, pair: Pair) -> "Shaped":
-        return cls(vector, vectors.dot(pair.grad, vector, pair.curvature))
+    def by_secant(cls, vector: Vector, squared: Array, pair: Pair, is_usable: Array) -> "Shaped":
+        """`P y = s` gives both products without a pass over the vectors."""
+        squared = jnp.where(is_usable, squared, 0)
+        return cls(vector, squared, pair.length * pair.slope, pair.curvature)
 
 
-class Limited(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Memory:
+    """What every kind of memory can do."""
+
+    # f counts as quadratic along a step if the trapezoid rule misses its fall by at most this.
+    # Exact steps cost evaluations, and with memory they pay only on a true quadratic.
+    QUADRATIC: ClassVar[float] = 1e-6
+    # Whether to take them there. They make this linear CG, which no method beats.
+    IS_EXACT_ON_QUADRATICS: ClassVar[bool] = True
+    # A scale and pairs can settle into a slow pattern, which a restart after so many steps breaks.
+    LIFETIME: ClassVar[float] = float("inf")
+
+    @property
+    def learns(self) -> bool:
+        """Whether `P g` is a step, and not only a direction."""
+        return True
+
+    @property
+    def rows(self) -> int:
+        """How many probes measure it outright, or 0 if none can."""
+        return 0
+
+    @property
+    def is_sweeping(self) -> Any:
+        return False
+
+    def units(self, grad: Vector) -> Vector:
+        """The scale that it gives each unknown, or None if it can keep no such thing."""
+        return None
+
+    def update(self, pair: Pair, base: Base, old_squared: Array) -> tuple[Self, Shaped]:
+        """Learn `pair`, and shape its gradient."""
+        raise NotImplementedError
+
+    def turned(self, shaped: Shaped, beta: Array) -> Self:
+        """Take note that the new direction is `-P g + beta d`."""
+        return self
+
+    def cleared(self, units: Vector, grad: Vector, norm_squared: Array) -> Self:
+        """As new, at the gradient `grad`, with these `units` if it keeps any."""
+        return self
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Memoryless(Memory):
+    """Pure conjugate gradients: `P` is the base."""
+
+    is_identity: bool = dataclasses.field(metadata={"static": True})
+
+    QUADRATIC = 1e-3  # a restart pays on a near quadratic too
+
+    @property
+    def learns(self) -> bool:
+        return False
+
+    def update(self, pair: Pair, base: Base, old_squared: Array) -> tuple[Self, Shaped]:
+        shaped, squared, mixed = base(pair.grad), pair.norm_squared, pair.change_dot_grad
+        if not self.is_identity:
+            squared, mixed = (vectors.dot(v, shaped, squared) for v in (pair.grad, pair.change))
+        if not pair.is_difference:
+            earlier = vectors.subtract(pair.grad, pair.change)
+            old_squared = vectors.dot(earlier, base(earlier), squared)
+        change_squared = jnp.maximum(0, 2 * mixed + (old_squared - squared))
+        return self, Shaped(shaped, squared, mixed, change_squared, old_squared)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Newest(Memory):
+    """The newest pair alone (Shanno, 1978). It is made of vectors that the solver holds anyway."""
+
+    norm_squared: Array
+    """Of the latest gradient."""
+
+    LIFETIME = 100
+
+    def update(self, pair: Pair, base: Base, old_squared: Array) -> tuple["Newest", Shaped]:
+        if pair.is_difference:
+            change_squared = 2 * pair.change_dot_grad + (self.norm_squared - pair.norm_squared)
+        else:
+            change_squared = vectors.dot(pair.change, pair.change, pair.slope)
+        is_usable = (pair.curvature > 0) & (change_squared > 0)
+        scale, move_dot_grad = pair.curvature / change_squared, pair.length * pair.slope
+        of_change = -move_dot_grad / change_squared
+        of_move = 2 * move_dot_grad / pair.curvature - pair.change_dot_grad / change_squared
+        shaped = jax.tree.map(
+            lambda g, s, y: jnp.where(is_usable, g + (s + y), 0),
+            vectors.scale(scale, pair.grad),
+            vectors.scale(of_move, pair.move),
+            vectors.scale(of_change, pair.change),
+        )
+        squared = scale * pair.norm_squared + (
+            of_move * move_dot_grad + of_change * pair.change_dot_grad
+        )
+        return Newest(pair.norm_squared), Shaped.by_secant(shaped, squared, pair, is_usable)
+
+    def cleared(self, units: Vector, grad: Vector, norm_squared: Array) -> "Newest":
+        return Newest(norm_squared)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Limited(Memory):
     """The last m pairs in compact form (Byrd, Nocedal and Schnabel, 1994), in a ring buffer.
 
-    With `B` the user's preconditioner, `Z = B Y`, `R` the triangle of `S'Y` whose moves are no
-    newer than their changes, `D` its diagonal and `u = R^-1 S'g`:
+    With `B` the base, `Z = B Y`, `R` the triangle of `S'Y` whose moves are no newer than their
+    changes, `D` its diagonal and `u = R^-1 S'g`:
 
         P g = scale (B g - Z u) + S R^-T (D u + scale (Y'Z u - Z'g))
 
@@ -69,80 +197,86 @@ class Limited(NamedTuple):
     pairs: Vector
     """Each leaf stacks the m moves, then the m changes `Z`."""
     inverse: Array
-    """R^-1. An empty slot has a zero row and column."""
+    """R^-1. An empty slot has a zero row and column, so whatever else it holds has no effect."""
     gram: Array
     """Y'Z"""
     curvatures: Array
     projection: Array
     """The pairs times the latest gradient. Its change gives the pairs times `y` for free."""
-    learnt: Array
-    """How many pairs have been stored, which tells the next slot."""
+    slot: Array
+    """Where the next pair goes."""
+    scales: Vector = None
+    """If not None, the base is the diagonal matrix of their squares."""
+
+    LIFETIME = 500
 
     @classmethod
-    def empty(cls, grad: Vector, length: int, like: Array) -> "Limited":
+    def empty(cls, grad: Vector, length: int, like: Array, scales: Vector = None) -> "Limited":
         def stack(leaf: Array) -> Array:
             return lax.broadcast(vectors.zeros_like(leaf), (2 * length,))
 
-        square = jnp.zeros((length, length), like.dtype)
+        square, line = jnp.zeros((length, length), like.dtype), jnp.zeros(2 * length, like.dtype)
         pairs = jax.tree.map(stack, vectors.widen(grad))
-        return cls(
-            pairs, square, square, square[0], jnp.zeros(2 * length, like.dtype), jnp.int32(0)
-        )
+        return cls(pairs, square, square, square[0], line, jnp.int32(0), scales)
 
-    def update(self, pair: Pair, base: Base) -> tuple["Limited", Shaped]:
-        """Learn `pair`, and shape its gradient."""
-        length, grad = len(self.curvatures), pair.grad
-        slot = lax.rem(self.learnt, jnp.int32(length))
+    def units(self, grad: Vector) -> Vector:
+        return self.scales
+
+    def update(self, pair: Pair, base: Base, old_squared: Array) -> tuple["Limited", Shaped]:
+        length, grad, slot, sy = len(self.curvatures), pair.grad, self.slot, pair.curvature
+        if self.scales is not None:
+            base = diagonal(self.scales)
         shaped_change = base(pair.change)
-        change_squared = vectors.dot(pair.change, shaped_change, pair.curvature)
-
-        def put(matrix: Array, line: Array, index: Array, axis: int = 0) -> Array:
-            return lax.dynamic_update_index_in_dim(
-                matrix, line, index, axis, allow_negative_indices=False
-            )
+        change_squared = vectors.dot(pair.change, shaped_change, sy)
+        is_usable = (sy > 0) & (change_squared > 0) & (change_squared < jnp.inf)
 
         def store(rows: Array, move: Array, change: Array) -> Array:
-            move, change = (jnp.where(pair.is_usable, row, 0) for row in (move, change))
-            return put(put(rows, move, slot), change, slot + length)
-
-        def cross(square: Array, row: Array, column: Array) -> Array:
-            square, row, column = vectors.on_mesh_of(grad, (square, row, column))
-            return jnp.where(pair.is_usable, put(put(square, row, slot), column, slot, axis=1), 0)
+            for index, row in ((slot, move), (slot + length, change)):
+                row = jnp.where(is_usable, row, 0)
+                rows = lax.dynamic_update_index_in_dim(
+                    rows, row, index, 0, allow_negative_indices=False
+                )
+            return rows
 
         pairs = jax.tree.map(store, self.pairs, pair.move, shaped_change)
-        projection = _project(pairs, grad, pair.curvature)
-        if pair.is_difference:
-            of_change = projection - self.projection
-        else:
-            of_change = _project(pairs, pair.change, pair.curvature)
-        moves_dot_change, changes_dot_change = jnp.split(of_change, 2)
+        projection = _project(pairs, grad, sy)
+        of_change = projection - self.projection
+        if not pair.is_difference:
+            of_change = _project(pairs, pair.change, sy)
 
         is_new = jnp.arange(length, dtype=jnp.int32) == slot
-        older = times(self.inverse, jnp.where(is_new, 0, moves_dot_change))
-        column = jnp.where(is_new, 1, -older) / pair.curvature
-        inverse = cross(self.inverse, jnp.zeros_like(column), column)
-        edge = jnp.where(is_new, change_squared, changes_dot_change)
-        gram = cross(self.gram, edge, edge)
-        curvatures = jnp.where(
-            pair.is_usable, jnp.where(is_new, pair.curvature, self.curvatures), 0
+        in_row, in_column = is_new[:, None], is_new[None, :]
+        older = times(self.inverse, jnp.where(is_new, 0, of_change[:length]))
+        column = jnp.where(is_new, 1, -older) / sy
+        edge = jnp.where(is_new, change_squared, of_change[length:])
+        inverse = jnp.where(in_column, column[:, None], jnp.where(in_row, 0, self.inverse))
+        gram = jnp.where(in_column, edge[:, None], jnp.where(in_row, edge[None, :], self.gram))
+        inverse, gram, curvatures, scale = (
+            jnp.where(is_usable, part, 0)
+            for part in (inverse, gram, jnp.where(is_new, sy, self.curvatures), sy / change_squared)
         )
 
-        scale = jnp.where(pair.is_usable, pair.curvature / change_squared, 1)
-        moves_dot_grad, changes_dot_grad = jnp.split(projection, 2)
-        u = times(inverse, moves_dot_grad)
-        v = times(inverse, curvatures * u + scale * (times(gram, u) - changes_dot_grad), axis=0)
+        u = times(inverse, projection[:length])
+        v = times(inverse, curvatures * u + scale * (times(gram, u) - projection[length:]), axis=0)
         correction = _combine(jnp.concatenate([v, -scale * u]), pairs)
         shaped = jax.tree.map(jnp.add, vectors.scale(scale, base(grad)), correction)
-        memory = Limited(pairs, inverse, gram, curvatures, projection, self.learnt + 1)
-        return memory, Shaped.of(shaped, pair)
+        slot = jnp.where(slot == length - 1, 0, slot + 1)
+        memory = Limited(pairs, inverse, gram, curvatures, projection, slot, self.scales)
+        return memory, Shaped.by_secant(shaped, vectors.dot(grad, shaped, sy), pair, is_usable)
 
-    def rebase(self, grad: Vector) -> "Limited":
-        """Make `grad` the latest gradient."""
-        return self._replace(projection=_project(self.pairs, grad, self.projection))
+    def cleared(self, units: Vector, grad: Vector, norm_squared: Array) -> "Limited":
+        blank = vectors.zeros_like((self.inverse, self.gram, self.curvatures, self.projection))
+        return Limited(self.pairs, *blank, self.slot, None if self.scales is None else units)
+
+    def rebased(self, grad: Vector) -> "Limited":
+        """With `grad` as the latest gradient."""
+        return dataclasses.replace(self, projection=_project(self.pairs, grad, self.projection))
 
 
-class Dense(NamedTuple):
-    """Every pair so far, in an n by n matrix. For small real problems on one device."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Dense(Memory):
+    """Every pair so far, in the n by n matrix that the optax optimizer stores."""
 
     matrix: Array
     """Zero until the first pair."""
@@ -151,50 +285,30 @@ class Dense(NamedTuple):
     def empty(cls, grad: Vector, like: Array) -> "Dense":
         return cls(jnp.zeros((vectors.size(grad),) * 2, like.dtype))
 
-    def update(self, pair: Pair, base: Base) -> tuple["Dense", Shaped]:
-        """Learn `pair`, and shape its gradient. `base` is the identity."""
-        dtype, grad = self.matrix.dtype, pair.grad
-        s, y, g = (vectors.flatten(vector, dtype) for vector in (pair.move, pair.change, grad))
+    def update(self, pair: Pair, base: Base, old_squared: Array) -> tuple["Dense", Shaped]:
+        dtype, sy = self.matrix.dtype, pair.curvature
+        s, y, g = (vectors.flatten(vector, dtype) for vector in (pair.move, pair.change, pair.grad))
         # The first pair starts from this multiple of the identity.
-        seed = jnp.where(self.matrix[0, 0] == 0, pair.curvature / jnp.sum(y * y), 0)
+        seed = jnp.where(self.matrix[0, 0] == 0, sy / jnp.sum(y * y), 0)
         image = times(self.matrix, y) + seed * y
-        ratio = jnp.sum(y * image) / pair.curvature
-        # BFGS is slow to enlarge a matrix that is too small, so scale it up (Al-Baali, 1998).
+        ratio = jnp.sum(y * image) / sy
         boost = jnp.clip(1 / ratio, 1, LARGEST_BOOST)
-        half = (0.5 * (1 + boost * ratio) * s - boost * image) / pair.curvature
+        half = (0.5 * (1 + boost * ratio) * s - boost * image) / sy
         known = boost * (self.matrix + seed * jnp.eye(len(g), dtype=dtype))
         learnt = half[:, None] * s[None, :] + s[:, None] * half[None, :]
-        matrix = jnp.where(pair.is_usable, known + learnt, 0)
-        shaped = vectors.unflatten(jnp.where(pair.is_usable, times(matrix, g), g), grad)
-        return Dense(matrix), Shaped.of(shaped, pair)
+        is_usable = (sy > 0) & jnp.isfinite(ratio)
+        matrix = jnp.where(is_usable, known + learnt, 0)
+        shaped = times(matrix, g)
+        vector = vectors.unflatten(shaped, pair.grad)
+        return Dense(matrix), Shaped.by_secant(vector, jnp.sum(g * shaped), pair, is_usable)
+
+    def cleared(self, units: Vector, grad: Vector, norm_squared: Array) -> "Dense":
+        return Dense(vectors.zeros_like(self.matrix))
 
 
-class Newest(NamedTuple):
-    """The newest pair alone (Shanno, 1978). It is made of vectors that the solver holds anyway."""
-
-    norm_squared: Array
-    """Of the latest gradient."""
-
-    def update(self, pair: Pair, base: Base) -> tuple["Newest", Shaped]:
-        """Shape the gradient of `pair`. `base` is the identity."""
-        if pair.is_difference:
-            change_squared = 2 * pair.change_dot_grad + (self.norm_squared - pair.norm_squared)
-        else:
-            change_squared = vectors.dot(pair.change, pair.change, pair.curvature)
-        is_usable = pair.is_usable & (change_squared > 0)
-        scale = jnp.where(is_usable, pair.curvature / change_squared, 1)
-        of_change = -pair.move_dot_grad / change_squared
-        of_move = 2 * pair.move_dot_grad / pair.curvature - pair.change_dot_grad / change_squared
-        learnt = jax.tree.map(
-            lambda s, y: jnp.where(is_usable, s + y, 0),
-            vectors.scale(of_move, pair.move),
-            vectors.scale(of_change, pair.change),
-        )
-        overlap = of_move * pair.move_dot_grad + of_change * pair.change_dot_grad
-        return Newest(pair.norm_squared), Shaped(
-            jax.tree.map(jnp.add, vectors.scale(scale, pair.grad), learnt),
-            scale * pair.norm_squared + jnp.where(is_usable, overlap, 0),
-        )
+def diagonal(units: Vector) -> Base:
+    """The base that suits unknowns of these `units`."""
+    return lambda vector: jax.tree.map(lambda unit, v: unit * (unit * v), units, vector)
 
 
 def times(matrix: Array, vector: Array, axis: int = 1) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from jaxcg._src.algorithm.beta import PUBLISHED_RULES, RULES, Rule
-from jaxcg._src.algorithm.line_search import StrongWolfe
+from jaxcg._src.algorithm.strong_wolfe import StrongWolfe
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 import enum
 
+import numpy as np
+
 
 class Status(enum.IntEnum):
     """Why a solve stopped. `Result.message` gives the numbers and the advice."""
@@ -17,6 +19,11 @@ class Status(enum.IntEnum):
     NONFINITE = 7
     STOPPED = 8
     INVALID_BOUNDS = 9
+
+    @property
+    def code(self) -> np.int32:
+        """As it stands in a `status` array."""
+        return np.int32(self)
 
 
 # A success that rounding decided reports this multiple of |g| as its tolerance.
@@ -52,7 +59,7 @@ MESSAGES = {
     ),
     Status.NONFINITE: (
         "Every way on from f = {fun:.6g} met a NaN or an infinity: " + _GAP + ". The minimum may "
-        "lie on the edge of the domain of f: change variables so that every x is allowed."
+        "lie on the edge of the domain of f: give lower and upper bounds, or change variables."
     ),
     Status.STOPPED: (
         "Stopped by the callback or an interrupt after {nit} iterations: " + _GAP + ". "

@@ -3,7 +3,6 @@
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._src.support import jax_internals, vectors
@@ -28,18 +27,12 @@ def keep_call(results: Tree) -> Tree:
     return jax_internals.set_xla_metadata(results, inlineable="false")
 
 
-def select_after(reader: Vector, condition: Array, new: Vector, old: Vector, like: Array) -> Vector:
-    """`vectors.select(condition, new, old)`, made to wait for `reader`, which reads `old`.
+def after(reader: Array, new: Vector, old: Vector) -> Vector:
+    """`new`, which is to overwrite `old` only once the scalar `reader` has been computed from it.
 
-    Unless XLA sees that the reading comes first, it sets a copy aside before it overwrites `old`.
+    Unless XLA sees that the reading comes first, it sets a copy of `old` aside.
     """
-    is_whole = jax.device_count() == 1 and not vectors.is_split(new, like)
-    if vectors.size(new) <= CHEAP_TO_COPY or not is_whole:
-        return vectors.select(condition, new, old)
-
-    def wait(reader: Array, new: Array, old: Array) -> Any:
-        first = reader.ravel()[:1]
-        always = jnp.all((first == first) | (first != first))
-        return lax.select(condition & always, new, old)
-
-    return jax.tree.map(wait, reader, new, old)
+    if vectors.size(new) <= CHEAP_TO_COPY or jax.device_count() > 1:
+        return new
+    always = (reader == reader) | (reader != reader)
+    return vectors.select(always, new, old)

@@ -46,7 +46,7 @@ def shortcut(
 def repeat(
     goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
-    """A `while_loop` that `masked` may run past its end."""
+    """A `while_loop` inside another that comes back to it: `masked` gives it a fixed length."""
     with jax.named_scope(_MASKABLE):
         return lax.while_loop(goes_on, body, carry)
 
@@ -104,8 +104,7 @@ def _masked_loop(parameters: dict[str, Any], *operands: Array) -> list[Array]:
         new = _call(spared, *operands[first:second], *old)
         return pack(_select(goes_on(packed), new, old))
 
-    several = functools.partial(lax.fori_loop, 0, TRIPS_PER_CHECK, once)
-    return unpack(lax.while_loop(goes_on, several, pack(carry)))
+    return unpack(lax.fori_loop(0, TRIPS_PER_CHECK, once, pack(carry)))
 
 
 def _spare_from_barrier(carried: set[int], equation: JaxprEqn) -> Callable[..., Any] | None:

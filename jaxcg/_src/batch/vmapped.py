@@ -1,19 +1,21 @@
 """Solve a batch in a fixed number of vmapped lanes, each refilled when its problem ends."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._src.algorithm.limits import UNLIMITED
 from jaxcg._src.backend import control_flow, shared_values
 from jaxcg._src.batch.problems import Batch, Member
 from jaxcg._src.core import loop
+from jaxcg._src.core.descent import trip
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.result import Result
 from jaxcg._src.core.state import State, is_running
-from jaxcg._src.core.trip import trip
 from jaxcg._src.support import jax_internals, jaxprs, vectors
 
 # A refill costs about as much as a trip, and an accelerator reads the loop's condition back.
@@ -40,6 +42,7 @@ def solve(batch: Batch, width: int, leftovers: int = 0, on_cpu: bool = False) ->
         states = lax.fori_loop(
             0, TRIPS_PER_REFILL, lambda _, states: current.vmap(one_trip, states), lanes.states
         )
+        states = current.vmap(functools.partial(_attend, on_cpu), states)
         is_done = ~is_running(states)
         finished = jnp.where(is_done, lanes.indices, batch.size)
         results = _store(lanes.results, finished, current.vmap(_result, states))
@@ -75,17 +78,27 @@ def _blank(iteration: Iteration, member: Member) -> State:
 
 
 def _trip(on_cpu: bool, iteration: Iteration, _: Member, state: State) -> State:
-    consts, jaxpr, structure = jaxprs.trace(functools.partial(trip, iteration), state)
-    jaxpr = control_flow.masked(jaxpr)  # a vmap of a branch would copy all it reads for each lane
+    new = _masked(on_cpu, functools.partial(trip, iteration), state)
+    return vectors.select(loop.descends(iteration, state), new, state)
+
+
+def _attend(on_cpu: bool, iteration: Iteration, _: Member, state: State) -> State:
+    new = _masked(on_cpu, functools.partial(loop.attend, iteration), state)
+    return vectors.select(loop.goes_on(iteration, new), new, loop.finish(iteration, new))
+
+
+def _masked(on_cpu: bool, function: Callable[[State], State], state: State) -> State:
+    """A vmap of a branch would copy all that it reads for each lane."""
+    consts, jaxpr, structure = jaxprs.trace(function, state)
+    jaxpr = control_flow.masked(jaxpr)
     if on_cpu:
         jaxpr = shared_values.computed_once(jaxpr)
-    new = structure.unflatten(jax_internals.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(state)))
-    return vectors.select(is_running(state), new, state)
+    return structure.unflatten(jax_internals.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(state)))
 
 
 def _result(iteration: Iteration, _: Member, state: State) -> Result:
-    return iteration.result(iteration.finish(state))
+    return iteration.result(state)
 
 
 def _finish_alone(iteration: Iteration, _: Member, state: State) -> Result:
-    return iteration.result(loop.run(iteration, state))
+    return iteration.result(loop.advance(iteration, state, jnp.int32(UNLIMITED))[0])

@@ -8,17 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._src.algorithm import direction, first_trial, line_search, stopping
+from jaxcg._src.algorithm import check, direction, progress
 from jaxcg._src.algorithm.box import Box
-from jaxcg._src.algorithm.line_search import Line
+from jaxcg._src.algorithm.interpolation import Trial
+from jaxcg._src.algorithm.limits import UNLIMITED, Limits, unpack_limits
+from jaxcg._src.algorithm.line_search import Line, Search
 from jaxcg._src.algorithm.method import Method
+from jaxcg._src.algorithm.progress import Record
 from jaxcg._src.algorithm.status import ROUNDING_MARGIN, Status
-from jaxcg._src.algorithm.stopping import Limits
 from jaxcg._src.core.objective import Objective
+from jaxcg._src.core.paths import Bent, Straight
 from jaxcg._src.core.result import Result
-from jaxcg._src.core.state import State, Task, has_overflowed
+from jaxcg._src.core.state import Check, Plan, State, typed_alike
 from jaxcg._src.support import cost, vectors
 from jaxcg._src.support.vectors import Vector
+
+# Noise in f, as from an inner solver, may be this share of its size, or the root of epsilon.
+MOST_NOISE = 1e-6
 
 
 @jax.tree_util.register_dataclass
@@ -36,7 +42,7 @@ class Iteration:
         cls, objective: Objective, method: Method, packed_limits: Array, box: Box | None = None
     ) -> "Iteration":
         numbers = objective.types[:2]
-        limits = stopping.unpack_limits(
+        limits = unpack_limits(
             packed_limits, vectors.epsilon(numbers), vectors.scalar_dtype(numbers)
         )
         return cls(objective, limits, method, box)
@@ -47,103 +53,121 @@ class Iteration:
         value, grad, _ = self.objective.types
         return max(vectors.epsilon(value), min(vectors.epsilon(grad), 2.0**-23))
 
+    @property
+    def width(self) -> int:
+        return self.method.line_search.width
+
+    @property
+    def path(self) -> Straight:
+        return Straight() if self.box is None else Bent(self.box)
+
+    def rounds_left(self, nfev: Array) -> Array:
+        left = self.limits.maxfev - nfev
+        return left if self.width == 1 else left // self.width
+
+    def is_solved(self, state: State, norm: Array) -> Array:
+        """Whether a gradient of this `norm` ends the solve, with no further check."""
+        threshold = self.limits.threshold(state.plan.record.start_norm)
+        return norm <= jnp.where(self.limits.is_default, 0, threshold)
+
+    def line(self, state: State) -> Line:
+        """The line along which `state` searches."""
+        options, slope, start = (
+            self.method.line_search,
+            state.direction.slope,
+            state.plan.record.start_value,
+        )
+        value, is_blind = (
+            state.fun.astype(slope.dtype),
+            (state.step == 0) & (options.first_step != "unit"),
+        )
+        if not options.approximate:
+            return Line(value, slope, 0 * slope, 0 * slope, start, is_blind)
+        # The first step alone can be long enough to find a plateau just above the start.
+        spare = jnp.where(
+            state.nit == 0,
+            4 * self.epsilon * jnp.abs(start),
+            progress.rounding(self.epsilon, start),
+        )
+        most_noise = max(MOST_NOISE, self.epsilon**0.5) * jnp.maximum(
+            jnp.abs(value), jnp.abs(start)
+        )
+        return Line(
+            value,
+            slope,
+            progress.rounding(self.epsilon, value),
+            most_noise,
+            start + spare,
+            is_blind,
+        )
+
     def blank(self, x: Vector, fixed: Any = None) -> State:
-        """The state before the first evaluation."""
+        """The state before the first evaluation, which is a trial of length zero."""
         types = self.objective.types
-        axes = types.value.manual_axis_type.varying
         fun, aux = jax.tree.map(vectors.zeros_of, (types.value, types.aux))
         zero, count = fun.astype(self.limits.tol.dtype), jnp.int32(0)
-        grad, status = vectors.zeros_like(x), jnp.int32(Status.RUNNING.value)
-        heading = direction.blank(self.method, grad, zero, cost.operations(self.objective.jaxpr))
-        line = Line(zero, zero, zero, zero, zero, zero, is_blind=jnp.bool_(False))
+        grad, status = vectors.zeros_like(x), jnp.int32(Status.RUNNING.code)
         if self.box is not None:
             is_empty = self.box.is_empty(zero)
-            status = jnp.where(is_empty, Status.INVALID_BOUNDS.value, status)
+            status = jnp.where(is_empty, Status.INVALID_BOUNDS.code, status)
             fun = jnp.where(is_empty, jnp.inf, fun)
             x = jax.tree.map(functools.partial(jnp.where, is_empty), x, self.box.clip(x))
-            # Should f not be finite on a bound, the start takes one step inward.
-            heading = heading._replace(vector=self.box.inward(x))
-            can_move = vectors.any_leaf(lambda d: d != 0, heading.vector, zero)
-            line = line._replace(first_step=can_move.astype(zero.dtype))
-        # Not finite exactly when x is not, even where its square overflows.
-        poison = jnp.where(vectors.all_finite(x, zero), zero, jnp.nan)
-        state = State(
-            variables=x,
-            fixed=fixed,
-            fun=fun,
-            grad=grad,
-            aux=None,
-            nit=count,
-            nfev=count,
-            status=status,
-            step=zero,
-            start_size=jnp.sqrt(vectors.dot(x, x, zero)),
-            direction=heading,
-            line=line,
-            search=line_search.begin(zero, zero, zero, zero),
-            convergence=stopping.start(poison, zero),
-            task=jnp.int32(Task.START.value),
-            margin=None if self.box is None else zero,
+        operations, has_bounds = cost.operations(self.objective.jaxpr), self.box is not None
+        memory = direction.measurable_memory(
+            self.method, grad, zero, operations, self.epsilon, has_bounds
         )
-        return vectors.on_mesh_of(x, vectors.vary(state, axes)._replace(aux=aux))
-
-    def begin_search(self, state: State, step: Array, is_blind: Array, noise: Array) -> State:
-        """Set out along the state's direction. Unless `is_blind`, `step` is the first trial."""
-        options, slope, now = self.method.line_search, state.direction.slope, state.convergence
-        value, ceiling, zero = state.fun.astype(step.dtype), now.start_value, jnp.zeros_like(step)
-        if options.first_step == "unit":
-            step, is_blind = zero + 1, jnp.zeros_like(is_blind)
-        blind = first_trial.blind(state.start_size, value, now.norm, slope)
-        step = jnp.where(is_blind, blind, step)
-        if options.approximate:
-            # The first step alone can be long enough to find a plateau just above the start.
-            generous = first_trial.rounding(self.epsilon, ceiling)
-            ceiling += jnp.where(state.nit == 0, 4 * self.epsilon * jnp.abs(ceiling), generous)
-            grain = jnp.where(stopping.heeds_grain(self.limits, now), now.grain, 0)
-        else:
-            noise = grain = zero
-        line = Line(value, slope, step, noise, ceiling, grain, is_blind)
-        search = line_search.begin(value, slope, step, first_trial.probe(options, state.direction))
-        margin = None if self.box is None else zero
-        line, search, task = vectors.vary((line, search, state.task), vectors.varying_axes(step))
-        return state._replace(line=line, search=search, task=task, margin=margin)
-
-    def free_gradient(self, x: Vector, grad: Vector) -> Vector:
-        """The part of `grad` that no bound holds at `x`."""
-        return grad if self.box is None else self.box.free(x, grad)
+        heading = direction.blank(memory, grad, zero)
+        has_routine_checks = not memory.rows and memory.units(grad) is not None
+        never, origin, infinity = count + UNLIMITED, Trial(zero, zero, zero), zero + jnp.inf
+        plan = Plan(
+            record=Record(zero, zero, jnp.sqrt(vectors.dot(x, x, zero)), zero, zero, count),
+            due=never,
+            measure_due=never,
+            goal=zero,
+            highest_goal=zero,
+            checks=count,
+            is_routine=count > 0,
+            remedy_value=infinity,
+            remedy_norm=infinity,
+            set_aside=heading.vector if has_routine_checks else None,
+        )
+        return typed_alike(
+            State(
+                variables=x,
+                fixed=fixed,
+                fun=fun,
+                grad=grad,
+                aux=aux,
+                nit=count,
+                nfev=count,
+                status=status,
+                norm=zero,
+                least_norm=infinity,
+                step=zero,
+                direction=heading,
+                search=Search(
+                    zero, infinity, origin, origin, count, zero, count + Status.NONFINITE_START.code
+                ),
+                caution=self.path.caution(zero),
+                check=Check(count, check.no_response(grad)),
+                plan=plan,
+            )
+        )
 
     def resume(self, state: State) -> State:
-        """Judge a state afresh by these limits, so that a solve can go on past earlier ones."""
-        was_limited = (state.status <= Status.MAXFEV.value) | (state.status == Status.STOPPED.value)
-        status = stopping.judge(
-            self.limits,
-            state.convergence,
-            state.nit,
-            state.nfev,
-            self.method.line_search.width,
-            obstacle=jnp.where(was_limited, Status.RUNNING.value, state.status),
-        )
-        is_refused = state.status == Status.INVALID_BOUNDS.value
-        return state._replace(status=jnp.where(is_refused, state.status, status))
-
-    def finish(self, state: State) -> State:
-        """Rule out the successes that only overflow or underflow made."""
-        like, goal = state.step, stopping.threshold(self.limits, state.convergence)
-        goal = jnp.where(self.limits.is_default & (state.convergence.calm == 0), 0, goal)
-        goal = jnp.maximum(goal, state.convergence.norm)  # no true norm is below an entry
-        free = self.free_gradient(state.variables, state.grad)
-        is_steep = vectors.any_leaf(lambda g: jnp.abs(g).astype(like.dtype) > 2 * goal, free, like)
-        is_false = (state.status == Status.SUCCESS.value) & is_steep
-        status = jnp.where(is_false, Status.PRECISION_LIMIT.value, state.status)
-        status = jnp.where(has_overflowed(state), Status.NONFINITE.value, status)
-        return state._replace(status=status)
+        """Reopen a solve that ended on earlier limits, or on a tolerance that is now tighter."""
+        status = state.status
+        was_limited = (status == Status.MAXITER.code) | (status == Status.MAXFEV.code)
+        is_short = (status == Status.SUCCESS.code) & ~self.limits.is_default
+        is_short &= ~self.is_solved(state, state.norm)
+        is_open = was_limited | is_short | (status == Status.STOPPED.code)
+        return state._replace(status=jnp.where(is_open, Status.RUNNING.code, status))
 
     def result(self, state: State) -> Result:
         """The `Result`, whose `x` still lacks the fixed leaves."""
-        tol, norm = stopping.threshold(self.limits, state.convergence), state.convergence.norm
-        tol = jnp.where(
-            (state.status == Status.SUCCESS.value) & (norm > tol), ROUNDING_MARGIN * norm, tol
-        )
+        tol, norm = self.limits.threshold(state.plan.record.start_norm), state.norm
+        is_rounding = (state.status == Status.SUCCESS.code) & (norm > tol)
+        tol = jnp.where(is_rounding, ROUNDING_MARGIN * norm, tol)
         return Result(
             state.variables,
             state.fun,

@@ -1,18 +1,22 @@
-"""Repeat the trip: to the end of the solve, or for one accepted step."""
+"""The two loops of a solve: descend until something happens, then decide what to do about it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._src.algorithm.status import Status
 from jaxcg._src.backend import control_flow
 from jaxcg._src.backend.platforms import on_any_device
 from jaxcg._src.core import packed
+from jaxcg._src.core.decision import decide
+from jaxcg._src.core.descent import needs_decision, trip
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.result import Result
-from jaxcg._src.core.state import State, Task, is_running
-from jaxcg._src.core.trip import trip
+from jaxcg._src.core.state import State, is_checking, is_running, is_starting
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
@@ -20,59 +24,98 @@ Note = Callable[[Any, State, State], Any]
 """From the notes so far and the states before and after a trip, to the new notes."""
 
 
+def _iterate(
+    iteration: Iteration, state: State, notes: Any = None, note: Note | None = None
+) -> tuple[State, Any]:
+    def descend(carry: tuple[State, Any]) -> tuple[State, Any]:
+        old, notes = carry
+        new = trip(iteration, old)
+        return new, note(notes, old, new) if note else notes
+
+    def stretch(carry: tuple[State, Any]) -> tuple[State, Any]:
+        state, notes = control_flow.repeat(lambda now: descends(iteration, now[0]), descend, carry)
+        return attend(iteration, state), notes
+
+    state, notes = lax.while_loop(lambda now: goes_on(iteration, now[0]), stretch, (state, notes))
+    return finish(iteration, state), notes
+
+
+def descends(iteration: Iteration, state: State) -> Array:
+    """Whether a trip comes next."""
+    return is_running(state) & _may_evaluate(iteration, state) & ~needs_decision(iteration, state)
+
+
+def goes_on(iteration: Iteration, state: State) -> Array:
+    """Whether a trip or a decision does."""
+    return is_running(state) & (_may_evaluate(iteration, state) | needs_decision(iteration, state))
+
+
+def attend(iteration: Iteration, state: State) -> State:
+    """Decide, if there is anything to decide. A pause at a limit must leave the path as it is."""
+    is_needed = is_running(state) & needs_decision(iteration, state)
+    return control_flow.branch(is_needed, functools.partial(decide, iteration), lambda s: s, state)
+
+
+def finish(iteration: Iteration, state: State) -> State:
+    """Name the limit that has halted `state`, if one has."""
+    limit = jnp.where(_may_step(iteration, state), Status.MAXFEV.code, Status.MAXITER.code)
+    is_halted = is_running(state) & ~_may_evaluate(iteration, state)
+    return state._replace(status=jnp.where(is_halted, limit, state.status))
+
+
+def _may_step(iteration: Iteration, state: State) -> Array:
+    """The start and the check of an answer are no steps."""
+    return (state.nit < iteration.limits.maxiter) | is_starting(state) | is_checking(state)
+
+
+def _may_evaluate(iteration: Iteration, state: State) -> Array:
+    return _may_step(iteration, state) & (state.nfev <= iteration.limits.maxfev - iteration.width)
+
+
 @packed.meanwhile
 def solve(iteration: Iteration, x: Vector) -> Result:
     """A whole solve."""
 
     def program(iteration: Iteration, x: Vector) -> Result:
-        return iteration.result(_repeat(iteration, iteration.blank(x))[0])
+        return iteration.result(_iterate(iteration, iteration.blank(x))[0])
 
     return on_any_device(program, vectors.on_mesh_of(x, iteration), x)
 
 
-def run(iteration: Iteration, state: State) -> State:
-    """Iterate until the solve ends."""
-    return run_with_notes(iteration, state, None, None)[0]
-
-
 @packed.meanwhile
-def run_with_notes(
-    iteration: Iteration, state: State, note: Note | None, notes: Any
+def advance(
+    iteration: Iteration, state: State, steps: Array, note: Note | None = None, notes: Any = None
 ) -> tuple[State, Any]:
-    """`run`, with a call of `note` after every trip."""
-    program = functools.partial(_repeat, note=note)
-    return on_any_device(program, vectors.on_mesh_of(state.variables, iteration), state, notes)
+    """Take up to `steps` more steps, with a call of `note` after every trip."""
+
+    def program(iteration: Iteration, state: State, steps: Array, notes: Any) -> tuple[State, Any]:
+        limits = iteration.limits
+        until = state.nit + jnp.minimum(steps, limits.maxiter - state.nit)
+        shorter = dataclasses.replace(iteration, limits=limits._replace(maxiter=until))
+        state, notes = _iterate(shorter, state, notes, note)
+        is_paused = state.status == Status.MAXITER.code
+        state = state._replace(status=jnp.where(is_paused, Status.RUNNING.code, state.status))
+        return finish(iteration, state), notes
+
+    return on_any_device(
+        program, vectors.on_mesh_of(state.variables, iteration), state, steps, notes
+    )
 
 
 @packed.meanwhile
-def start(iteration: Iteration, blank: State) -> State:
-    """Evaluate the start."""
+def descend_once(iteration: Iteration, state: State, patience: int) -> State:
+    """Descend for one step, with no decision.
 
-    def is_starting(state: State) -> Array:
-        return is_running(state) & (state.task == Task.START.value)
+    Like a whole solve it crosses a rise that is only rounding, but for `patience` evaluations it
+    tries not to end on one.
+    """
 
-    return lax.while_loop(is_starting, functools.partial(trip, iteration), blank)
+    def program(iteration: Iteration, old: State) -> State:
+        def is_searching(new: State) -> Array:
+            is_open = (new.search.failure == Status.RUNNING.code) | new.search.is_last_resort
+            is_up = (new.fun > old.fun) & (new.nfev < patience)
+            return is_running(new) & is_open & (new.direction.slope < 0) & ((new.nit == 0) | is_up)
 
+        return lax.while_loop(is_searching, functools.partial(trip, iteration), old)
 
-@packed.meanwhile
-def step(
-    iteration: Iteration, state: State, also_while: Callable[[State], Any] = lambda _: False
-) -> State:
-    """Iterate until one more step is accepted, or the solve ends."""
-
-    def is_searching(new: State) -> Array:
-        return is_running(new) & ((new.nit == state.nit) | also_while(new))
-
-    return iteration.finish(lax.while_loop(is_searching, functools.partial(trip, iteration), state))
-
-
-def _repeat(
-    iteration: Iteration, state: State, notes: Any = None, note: Note | None = None
-) -> tuple[State, Any]:
-    def once(carry: tuple[State, Any]) -> tuple[State, Any]:
-        old, notes = carry
-        new = trip(iteration, old)
-        return new, note(notes, old, new) if note else notes
-
-    state, notes = control_flow.repeat(lambda carry: is_running(carry[0]), once, (state, notes))
-    return iteration.finish(state), notes
+    return on_any_device(program, vectors.on_mesh_of(state.variables, iteration), state)

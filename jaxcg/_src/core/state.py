@@ -1,30 +1,48 @@
 """`State`: all that changes during a solve."""
 
-import enum
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxcg._src.algorithm.direction import Direction
-from jaxcg._src.algorithm.line_search import Line, Search
+from jaxcg._src.algorithm.line_search import Search
+from jaxcg._src.algorithm.progress import Record
 from jaxcg._src.algorithm.status import Status
-from jaxcg._src.algorithm.stopping import Convergence
 from jaxcg._src.core import stored_state
 from jaxcg._src.core.variables import Constant, merge
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
 
-class Task(enum.IntEnum):
-    """What the next evaluation is for."""
+class Check(NamedTuple):
+    """A round of probes, each of which lies in the place of the direction."""
 
-    START = 0
-    SEARCH = 1
-    PROBE = 2
-    """Measuring curvature, without moving."""
-    AUDIT = 3
-    """Asking whether the gradient is only rounding, without moving."""
+    to_go: Array
+    response: Vector
+    """The largest change that they made in each gradient entry."""
+
+
+class Plan(NamedTuple):
+    """What the last decision left for the descent to read, and for the next decision."""
+
+    record: Record
+    due: Array
+    """Decide again after this many steps,"""
+    measure_due: Array
+    """or this many evaluations if f looks quadratic, since curvature is then worth measuring,"""
+    goal: Array
+    """or when the decrease promised is down to this or is negligible,"""
+    highest_goal: Array
+    """but no sooner than this."""
+    checks: Array
+    """The rounds of probes in the present check, or 0."""
+    is_routine: Array
+    """Whether it only measures units, along the way."""
+    remedy_value: Array
+    remedy_norm: Array
+    """The value and the least norm when the solve was last stuck. It must better them to go on."""
+    set_aside: Vector
+    """The direction with which to go on after a routine check, if the memory has those."""
 
 
 class State(NamedTuple):
@@ -38,17 +56,17 @@ class State(NamedTuple):
     nit: Array
     nfev: Array
     status: Array
+    norm: Array
+    """Of the gradient, without the part that bounds hold."""
+    least_norm: Array
     step: Array
-    """The last accepted step."""
-    start_size: Array
-    """The norm of x0."""
+    """The last accepted step, or 0 if the next search has none to go by."""
     direction: Direction
-    line: Line
     search: Search
-    convergence: Convergence
-    task: Array
-    margin: Any
-    """Under bounds, the share of its distance from them that a trial must keep. Else None."""
+    caution: Any
+    """Under bounds, how trials keep away from them. Else None."""
+    check: Check | None
+    plan: Plan
 
     @property
     def x(self) -> Any:
@@ -59,16 +77,12 @@ class State(NamedTuple):
         return vectors.conjugate(self.grad)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return State._load, (stored_state.flatten(self._asdict()),)
+        return State._load, (stored_state.flatten(self),)
 
     @classmethod
     def _load(cls, fields: dict[str, Any]) -> "State":
         """Pickles call this by name."""
-        added: dict[str, Any] = {
-            "task": np.full_like(fields["nit"], Task.SEARCH.value),
-            "margin": None,
-        }
-        return cls(**added | stored_state.rebuild(fields))
+        return cls(**stored_state.rebuild(fields, cls._fields, (Check, Plan)))
 
     @classmethod
     def _constant(cls, value: Any) -> Constant:
@@ -77,13 +91,24 @@ class State(NamedTuple):
 
 
 def is_running(state: State) -> Array:
-    return state.status == Status.RUNNING.value
+    return state.status == Status.RUNNING.code
 
 
-def is_doing(state: State, task: Task) -> Array:
-    return state.task == task.value
+def is_starting(state: State) -> Array:
+    """The start is evaluated as a trial, which can fail in only one way."""
+    return state.search.is_last_resort & (state.search.failure == Status.NONFINITE_START.code)
 
 
-def has_overflowed(state: State) -> Array:
-    """Whether a step has left `x` not finite, which its value and gradient may not show."""
-    return (state.nit > 0) & ~vectors.all_finite(state.variables, state.step)
+def is_checking(state: State) -> Any:
+    return state.check is not None and state.check.to_go > 0
+
+
+def promised(state: State) -> Array:
+    """The decrease if the next trial is the minimum of a parabola."""
+    return -0.5 * state.search.step * state.direction.slope
+
+
+def typed_alike(state: State) -> State:
+    """`state`, with every constant in it typed as a loop's carry must be under sharding."""
+    varied = vectors.vary(state._replace(aux=None, fixed=None), vectors.varying_axes(state.fun))
+    return vectors.on_mesh_of(state.variables, varied._replace(aux=state.aux, fixed=state.fixed))

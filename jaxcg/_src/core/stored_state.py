@@ -1,62 +1,51 @@
-"""`State` as plain dicts, so that its pickles name no private class."""
+"""`State` as plain dicts, so that its pickles name no private class.
 
+Only the public fields outlive a change of `LAYOUT`. A `Solver` then starts afresh from `x`.
+"""
+
+import dataclasses
 from typing import Any
 
-import numpy as np
-
-from jaxcg._src.algorithm.curvature import Factor
 from jaxcg._src.algorithm.direction import Direction
+from jaxcg._src.algorithm.factor import Factor
 from jaxcg._src.algorithm.interpolation import Trial
-from jaxcg._src.algorithm.line_search import Line, Search
-from jaxcg._src.algorithm.memory import Dense, Limited, Newest
-from jaxcg._src.algorithm.stopping import Convergence
+from jaxcg._src.algorithm.line_search import Search
+from jaxcg._src.algorithm.memory import Limited, Memoryless, Newest
+from jaxcg._src.algorithm.progress import Record
+from jaxcg._src.core.paths import Caution
 
-# Pickles hold these names, so a class that is renamed keeps its key.
-_KINDS: dict[str, Any] = {
-    "Convergence": Convergence,
-    "Dense": Dense,
-    "Direction": Direction,
-    "Factor": Factor,
-    "Limited": Limited,
-    "Line": Line,
-    "Newest": Newest,
-    "Search": Search,
-    "Trial": Trial,
-}
-_NAMES = {kind: name for name, kind in _KINDS.items()}
-# These hold the user's own pytrees, whose dicts are not records.
-_USERS = ("variables", "fixed", "grad", "aux", "vector", "pairs")
+# Raise it whenever a private field of `State`, or of a record in it, changes.
+LAYOUT = 3
+PUBLIC = ("variables", "fixed", "fun", "grad", "aux", "nit", "nfev", "status")
+
+_RECORDS = (Caution, Direction, Factor, Limited, Memoryless, Newest, Record, Search, Trial)
+# These hold the user's own pytrees.
+_VECTORS = ("vector", "pairs", "scales", "response", "set_aside")
 
 
-def flatten(fields: dict[str, Any]) -> dict[str, Any]:
-    """`fields`, with each record as a dict of its own fields and its "kind"."""
+def flatten(state: Any) -> dict[str, Any]:
+    """The fields of `state`, with each record as a dict of its own fields and its "kind"."""
 
-    def plain(value: Any) -> Any:
-        if type(value) not in _NAMES:
+    def plain(name: str, value: Any) -> Any:
+        is_record = hasattr(value, "_asdict") or dataclasses.is_dataclass(value)
+        if name in PUBLIC + _VECTORS or not is_record:
             return value
-        return {"kind": _NAMES[type(value)], **flatten(value._asdict())}
+        fields = value._asdict() if isinstance(value, tuple) else vars(value)
+        return {"kind": type(value).__name__} | {k: plain(k, v) for k, v in fields.items()}
 
-    return {name: plain(value) for name, value in fields.items()}
+    return {"layout": LAYOUT} | {k: plain(k, v) for k, v in state._asdict().items()}
 
 
-def rebuild(fields: dict[str, Any]) -> dict[str, Any]:
-    """Undo `flatten`."""
+def rebuild(
+    stored: dict[str, Any], names: tuple[str, ...], records: tuple[type, ...]
+) -> dict[str, Any]:
+    """Undo `flatten`. The private fields of another layout become None."""
+    kinds = {kind.__name__: kind for kind in _RECORDS + records}
 
     def record(name: str, value: Any) -> Any:
-        if name in _USERS or not isinstance(value, dict):
+        if name in PUBLIC + _VECTORS or not isinstance(value, dict):
             return value
-        return _KINDS[value["kind"]](**_added(value) | rebuild(value))
+        return kinds[value["kind"]](**{k: record(k, v) for k, v in value.items() if k != "kind"})
 
-    return {name: record(name, value) for name, value in fields.items() if name != "kind"}
-
-
-def _added(record: dict[str, Any]) -> dict[str, Any]:
-    """The fields that older pickles lack, as they are before anything is known."""
-    if record["kind"] == "Line":
-        zero = np.zeros_like(record["value"])
-        return {"grain": zero, "is_blind": np.zeros_like(zero, bool)}
-    if record["kind"] == "Convergence":
-        zero, count = np.zeros_like(record["norm"]), np.zeros_like(record["failures"])
-        flags = {"calm": count, "quiet": count, "is_confirmed": np.zeros_like(count, bool)}
-        return {"left": zero, "grain": zero, **flags}
-    return {}
+    kept = names if stored.get("layout") == LAYOUT else PUBLIC
+    return {name: record(name, stored[name]) if name in kept else None for name in names}

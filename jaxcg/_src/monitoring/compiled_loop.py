@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.experimental import io_callback
 
+from jaxcg._src.algorithm.limits import UNLIMITED
 from jaxcg._src.algorithm.status import Status
 from jaxcg._src.backend.platforms import on_any_device
 from jaxcg._src.core.iteration import Iteration
@@ -53,7 +54,9 @@ def _solve(
 ) -> Result:
     paused = stretches.begin(iteration, x, history)
     if callback is None and not progress:
-        return stretches.result_of(iteration, Paused(*histories.run(iteration, *paused)))
+        return stretches.result_of(
+            iteration, stretches.advance(iteration, paused, jnp.int32(UNLIMITED))
+        )
     bar = _TimedBar()
 
     def stretch(carry: tuple[Paused, Array]) -> tuple[Paused, Array]:

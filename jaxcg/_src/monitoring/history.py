@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxcg._src.core import loop
 from jaxcg._src.core.iteration import Iteration
-from jaxcg._src.core.state import State, Task
+from jaxcg._src.core.state import State, is_starting
 from jaxcg._src.support import vectors
 
 
@@ -41,19 +41,22 @@ def blank(state: State, length: int) -> History | None:
     return vectors.vary(rows, vectors.varying_axes(state.step))
 
 
-def run(iteration: Iteration, state: State, rows: History | None) -> tuple[State, History | None]:
-    """`loop.run`, which also fills in `rows`."""
-    return loop.run_with_notes(iteration, state, None if rows is None else _note, rows)
+def advance(
+    iteration: Iteration, state: State, rows: History | None, steps: Array
+) -> tuple[State, History | None]:
+    """`loop.advance`, which also fills in `rows`."""
+    return loop.advance(iteration, state, steps, None if rows is None else _note, rows)
 
 
 def _note(rows: History, old: State, new: State) -> History:
     length = len(rows.fun)
-    index = jnp.where((new.nit > old.nit) | (old.task == Task.START.value), new.nit, length)
+    index = jnp.where((new.nit > old.nit) | is_starting(old), new.nit, length)
 
     def write(column: Array, value: Array) -> Array:
         kept = lax.dynamic_index_in_dim(column, index, keepdims=False)
         value = jnp.where(index < length, value.astype(column.dtype), kept)
         return lax.dynamic_update_index_in_dim(column, value, index, 0)
 
-    row = History(new.fun, new.convergence.norm, new.step, new.direction.beta, new.nfev)
+    step, beta = (jnp.where(new.nit > 0, v, 0) for v in (new.step, new.direction.beta))
+    row = History(new.fun, new.norm, step, beta, new.nfev)
     return jax.tree.map(write, rows, row)

@@ -3,7 +3,7 @@
 import threading
 from typing import Any
 
-from jaxcg._src.algorithm.stopping import UNLIMITED
+from jaxcg._src.algorithm.limits import UNLIMITED
 from jaxcg._src.monitoring.stretches import Summary
 
 

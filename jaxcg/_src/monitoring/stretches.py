@@ -44,12 +44,7 @@ def begin(iteration: Iteration, x: Vector, history: int) -> Paused:
 
 def advance(iteration: Iteration, paused: Paused, steps: Array) -> Paused:
     """Take up to `steps` more steps. A finished solve, as in a batch, stays as it is."""
-    limits, nit = iteration.limits, paused.state.nit
-    limits = limits._replace(maxiter=nit + jnp.minimum(steps, limits.maxiter - nit))
-    state, history = histories.run(dataclasses.replace(iteration, limits=limits), *paused)
-    is_paused = state.status == Status.MAXITER.value
-    status = jnp.where(is_paused, iteration.resume(state).status, state.status)
-    return Paused(state._replace(status=status), history)
+    return Paused(*histories.advance(iteration, *paused, steps))
 
 
 def advance_and_report(
@@ -65,7 +60,7 @@ def result_of(iteration: Iteration, paused: Paused) -> Result:
 
 
 def summary_of(iteration: Iteration, paused: Paused) -> Summary:
-    state, norm = paused.state, paused.state.convergence.norm
+    state, norm = paused.state, paused.state.norm
     return Summary(
         is_running(state), state.nit, iteration.limits.maxiter, state.fun.astype(norm.dtype), norm
     )

@@ -77,7 +77,10 @@ def unflatten(flat: Array, model: Vector) -> Vector:
     return cast_like(jax.tree.map(whole, model), model)
 
 
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+def select(condition: Array | bool, if_true: Any, if_false: Any) -> Any:
+    """One pytree or the other. A Python boolean leaves nothing to compile."""
+    if isinstance(condition, bool):
+        return if_true if condition else if_false
     return jax.tree.map(
         lambda a, b: a if a is b else lax.select(condition, a, b), if_true, if_false
     )
@@ -101,6 +104,12 @@ def dot(left: Vector, right: Vector, like: Array) -> Array:
     """The real inner product, as a scalar of the same type as `like`."""
     products = jax.tree.map(jnp.multiply, conjugate(widen(left)), widen(right))
     return total([jnp.sum(product) for product in jax.tree.leaves(products)], like)
+
+
+def sum_of(term: Callable[..., Array], *trees: Vector, like: Array) -> Array:
+    """The sum of the elementwise `term` over all entries."""
+    terms = jax.tree.leaves(jax.tree.map(term, *widen(trees)))
+    return total([jnp.sum(leaf, dtype=like.dtype) for leaf in terms], like)
 
 
 def any_leaf(test: Callable[[Array], Array], vector: Vector, like: Array) -> Array:

@@ -65,17 +65,17 @@ def conjugate_gradient(
         grad = vectors.zeros_like(_as_variables(params))
         bounds.read(grad, lower, upper, "params")  # to refuse bad bounds early
         dtype = vectors.scalar_dtype(grad)
-        blank = direction.blank(chosen, grad, jnp.zeros((), dtype))
+        memory = direction.storable_memory(chosen, grad, jnp.zeros((), dtype))
         return ConjugateGradientState(
             count=jnp.zeros((), jnp.int32),
             value=jnp.full((), jnp.inf, dtype),
             grad=grad,
             status=jnp.full((), Status.RUNNING.value, jnp.int32),
             nfev=jnp.zeros((), jnp.int32),
-            direction=tuple(jax.tree.leaves(blank.vector)),
+            direction=tuple(jax.tree.leaves(vectors.zeros_like(vectors.widen(grad)))),
             search=blank_search(dtype),
             # Copied, since a buffer that two fields share cannot be donated.
-            memory=jax.tree.map(jnp.copy, store_memory(blank.memory)),
+            memory=jax.tree.map(jnp.copy, store_memory(memory)),
         )
 
     def update(

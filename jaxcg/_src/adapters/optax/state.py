@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._src.algorithm.direction import Memory
-from jaxcg._src.algorithm.memory import Dense, Limited, Newest
+from jaxcg._src.algorithm.memory import Dense, Limited, Memory, Memoryless, Newest
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
@@ -50,8 +49,8 @@ def blank_search(dtype: Any) -> dict[str, Array]:
     return {name: jnp.zeros((), jnp.int32 if name in counts else dtype) for name in reals + counts}
 
 
-def store_memory(memory: Memory | None) -> dict[str, Any]:
-    if memory is None:
+def store_memory(memory: Memory) -> dict[str, Any]:
+    if isinstance(memory, Memoryless):
         return {}
     if isinstance(memory, Dense):
         return {"matrix": memory.matrix}
@@ -63,14 +62,14 @@ def store_memory(memory: Memory | None) -> dict[str, Any]:
         "inverse": memory.inverse,
         "gram": memory.gram,
         "curvatures": memory.curvatures,
-        "slot": memory.learnt % len(memory.curvatures),
+        "slot": memory.slot,
     }
 
 
-def load_memory(stored: dict[str, Any], grad: Vector, dtype: Any) -> Memory | None:
+def load_memory(stored: dict[str, Any], grad: Vector, dtype: Any, is_plain: bool) -> Memory:
     """Whatever kind and size was stored, regardless of what the method would choose today."""
     if not stored:
-        return None
+        return Memoryless(is_identity=is_plain)
     if "matrix" in stored:
         return Dense(stored["matrix"].astype(dtype))
     if "norm_squared" in stored:
@@ -81,6 +80,6 @@ def load_memory(stored: dict[str, Any], grad: Vector, dtype: Any) -> Memory | No
         gram=stored["gram"].astype(dtype),
         curvatures=stored["curvatures"].astype(dtype),
         projection=jnp.zeros(2 * len(stored["curvatures"]), dtype),
-        learnt=stored["slot"],
+        slot=stored["slot"],
     )
-    return memory.rebase(grad)
+    return memory.rebased(grad)

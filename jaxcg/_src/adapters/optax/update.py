@@ -1,25 +1,34 @@
-"""One optax update: rebuild the core's state from the stored one, take a step, and store it."""
+"""One optax update: rebuild the core's state from the stored one, descend one step, and store it.
+
+There is no outer loop. The stored state has no room for a check, and the user's loop decides when
+to stop.
+"""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._src.adapters.optax import restrictions
 from jaxcg._src.adapters.optax.restrictions import Altered
 from jaxcg._src.adapters.optax.state import ConjugateGradientState, load_memory, store_memory
-from jaxcg._src.algorithm import direction, first_trial, stopping, verdict
+from jaxcg._src.algorithm import direction, progress
 from jaxcg._src.algorithm.box import Box, without
 from jaxcg._src.algorithm.direction import Direction
+from jaxcg._src.algorithm.limits import UNLIMITED, pack_limits
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.algorithm.status import Status
-from jaxcg._src.core import loop
+from jaxcg._src.core import actions, loop
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Objective
-from jaxcg._src.core.state import State, Task, is_running
+from jaxcg._src.core.paths import Point
+from jaxcg._src.core.state import State, is_running, typed_alike
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
+
+# Evaluations without a lower value or gradient before resting, plus half of those before them.
+PATIENCE = 60
 
 
 def take_step(
@@ -34,56 +43,76 @@ def take_step(
 ) -> tuple[Vector, ConjugateGradientState]:
     """The signed step from `x`, and the next state. `grad` is the direction of steepest ascent."""
     # A copy: JAX remembers the dtype that it gave a NumPy array, even after x64 is switched.
-    limits = jnp.asarray(stopping.pack_limits(0.0, 0.0, None, None))
+    limits = jnp.asarray(pack_limits(0.0, 0.0, None, None))
     grad, is_frozen = vectors.cast_like(grad, x), None
     if altered is not None:
         like = vectors.zeros_of(objective.types.value)
         is_frozen = restrictions.frozen(altered, grad, stored, like)
         objective = restrictions.masking(objective, is_frozen, x)
     iteration = Iteration.create(objective, method, limits, box)
-    old = _rebuild(iteration, stored, x, value, grad, is_frozen)
-    # Like `minimize`, cross a rise that is only rounding. But never end on one.
-    new = loop.step(iteration, old, also_while=lambda new: new.fun > old.fun)
+    is_clipped = _is_outside(box, x, vectors.zeros_of(objective.types.value))
+    old = _rebuild(iteration, stored, x, value, grad, is_frozen, is_clipped)
+    new = loop.descend_once(iteration, old, PATIENCE)
+    status, search = _review(iteration, stored, old, new)
 
     # A step at the precision limit gains nothing. Staying put lets the next update see that its
     # inputs are the same, and skip the search.
-    is_futile = (new.status == Status.PRECISION_LIMIT.value) & (new.fun == old.fun)
-    moves = (new.nit > 0) & (new.fun <= old.fun) & ~is_futile
-    moves &= vectors.all_finite(new.variables, new.step)
-    end = vectors.select(moves, new, old)
-    fun, jac = end.fun, end.jac if is_frozen is None else end.aux
-    updates, is_clipped = restrictions.signed_step(x, end.variables, box), _is_outside(box, x, fun)
+    is_futile = (status == Status.PRECISION_LIMIT.code) & (new.fun == old.fun)
+    is_finite = vectors.all_finite(new.variables, new.norm)
+    moves = (new.nit > 0) & (new.fun <= old.fun) & ~is_futile & is_finite
+    end = vectors.select(moves, new._replace(direction=None), old._replace(direction=None))
+    updates = restrictions.signed_step(x, end.variables, box)
     updates = vectors.select(moves | is_clipped, updates, vectors.zeros_like(updates))
-    # No value is known at a clipped start, and infinity has optax's helper evaluate it.
-    fun = jnp.where(is_clipped, jnp.inf, fun)
-    status = jnp.where(is_clipped, Status.RUNNING.value, new.status)
-
-    # The core runs on after one failed search, but the user should hear of it.
-    has_failed = (new.status == Status.RUNNING.value) & (new.convergence.failures > 0)
-    has_fallen = new.convergence.record_value < old.convergence.record_value
-    search = {
-        "step": jnp.where(moves, new.line.first_step, 0),
-        "grad_squared": new.direction.grad_squared,
-        "start_norm": jnp.nan_to_num(new.convergence.start_norm, posinf=0),
-        # Only a record since the value last fell is sure to belong to the present data.
-        "record_norm": jnp.where(has_fallen, new.convergence.norm, new.convergence.record_norm),
-        "age": new.direction.age,
-        "quadratic_run": new.direction.quadratic_run,
-        "idle": new.nfev - new.convergence.record_nfev,
-    }
+    status = jnp.where(is_finite | ~is_running(old), status, Status.NONFINITE.code)
     state = ConjugateGradientState(
-        count=stored.count + (stored.count < stopping.UNLIMITED).astype(jnp.int32),
-        value=fun,
-        grad=jac,
-        status=jnp.where(has_failed, Status.LINE_SEARCH_FAILED.value, status),
-        nfev=stored.nfev + (new.nfev - old.nfev),
+        count=stored.count + (stored.count < UNLIMITED).astype(jnp.int32),
+        # No value is known at a clipped start, and infinity has optax's helper evaluate it.
+        value=jnp.where(is_clipped, jnp.inf, end.fun),
+        grad=end.jac if is_frozen is None else end.aux,
+        status=jnp.where(is_clipped, Status.RUNNING.code, status),
+        nfev=stored.nfev + new.nfev,
         direction=tuple(jax.tree.leaves(new.direction.vector)),
-        search=search,
+        search=search | {"step": jnp.where(moves, search["step"], 0)},
         memory=store_memory(new.direction.memory),
     )
     # The loss may be finer than the parameters, but the state must keep the dtypes of `init`.
     leaves = vectors.cast_like(jax.tree.leaves(state), jax.tree.leaves(stored))
     return updates, jax.tree.unflatten(jax.tree.structure(state), leaves)
+
+
+def _review(
+    iteration: Iteration, stored: ConjugateGradientState, old: State, new: State
+) -> tuple[Array, dict[str, Array]]:
+    """The status of the update from `old` to `new`, and the scalars that the next one needs."""
+    search, start_norm, epsilon = stored.search, old.plan.record.start_norm, iteration.epsilon
+    # Only a record since the value last changed is sure to belong to the present data.
+    noise = iteration.line(old).rounding + old.search.noise
+    has_records = (search["step"] != 0) & (jnp.abs(old.fun - stored.value) <= noise)
+    record = jnp.where(has_records, search["record_norm"], old.norm)
+    has_fallen = new.fun < old.fun - epsilon * jnp.abs(old.fun)
+    is_record = has_fallen | (new.norm < 0.9 * record)
+    record = jnp.where(is_record, new.norm, record)
+    idle = jnp.where(is_record, 0, jnp.where(has_records, search["idle"], 0) + new.nfev)
+
+    failure, stall = new.search.failure, progress.stall(record, start_norm, epsilon)
+    is_stuck = (new.nit == 0) | (new.fun > old.fun)
+    is_idle = idle > PATIENCE + ((stored.nfev + new.nfev - idle) >> 1)
+    status = jnp.where(is_stuck & (failure <= Status.LINE_SEARCH_FAILED.code), stall, failure)
+    status = jnp.where(is_idle, Status.PRECISION_LIMIT.code, status)
+    status = jnp.where(new.norm == 0, Status.SUCCESS.code, status)
+    heading = new.direction
+    is_stale = (heading.age >= heading.memory.LIFETIME) & (heading.quadratic_run != heading.age)
+    is_stale = (is_stale & iteration.method.restart) | (failure != Status.RUNNING.code)
+    return jnp.where(is_running(old), status, old.status), {
+        "step": new.search.step,
+        # Zero has the next update start again along the gradient.
+        "grad_squared": jnp.where(is_stale | ~(heading.slope < 0), 0, heading.grad_squared),
+        "start_norm": jnp.nan_to_num(start_norm, posinf=0),
+        "record_norm": record,
+        "age": heading.age,
+        "quadratic_run": heading.quadratic_run,
+        "idle": idle,
+    }
 
 
 def _is_outside(box: Box | None, x: Vector, like: Array) -> Array:
@@ -100,49 +129,52 @@ def _rebuild(
     value: Array,
     grad: Vector,
     is_frozen: Vector | None,
+    is_clipped: Array,
 ) -> State:
     """The core's state at the start of a search. The data or `x` may have changed meanwhile."""
     blank, search = iteration.blank(x), stored.search
-    like = blank.step
+    like = blank.norm
     state = blank._replace(fun=jnp.asarray(value).astype(blank.fun.dtype), grad=grad)
     if is_frozen is not None:
         state = state._replace(grad=without(is_frozen, grad), aux=vectors.conjugate(grad))
-    free = iteration.free_gradient(state.variables, state.grad)
+    free = iteration.path.free(state.variables, state.grad)
     value, norm = state.fun.astype(like.dtype), jnp.sqrt(vectors.dot(free, free, like))
+    state = state._replace(norm=norm)
     heading, goes_on, is_same = _resume_direction(iteration, stored, state, grad, is_frozen)
 
-    # The caller's evaluation stands for the core's first, which it would otherwise make now.
-    nfev = blank.nfev + stored.nfev + iteration.method.line_search.width
+    # The state keeps neither the noise that searches have measured nor the first value, which
+    # bounds it. Where f is small by cancellation, the size of its terms shows in g.x instead.
+    leverage = vectors.sum_of(lambda x, g: jnp.abs(x) * jnp.abs(g), x, free, like=like)
     start_norm = jnp.where(search["start_norm"] > 0, search["start_norm"].astype(like.dtype), norm)
-    # The state does not keep the noise that failed searches have measured. Where f is small by
-    # cancellation, the size of its terms shows in g.x instead.
-    terms = verdict.grain(x, free, like) / (2 * vectors.epsilon(x))
-    noise = first_trial.rounding(iteration.epsilon, jnp.maximum(jnp.abs(value), terms))
-    # Nor does it keep the first value, by which a failed search judges the noise. Guess it.
+    noise = (
+        progress.rounding(iteration.epsilon, leverage / 2)
+        * iteration.method.line_search.approximate
+    )
     fall = 16 * noise + jnp.nan_to_num(jnp.abs(value) * (start_norm / norm), posinf=0)
-    has_stopped = search["step"] == 0
-    has_records = ~has_stopped & (jnp.abs(value - stored.value.astype(like.dtype)) <= noise)
-    convergence = stopping.start(value + fall, norm)._replace(
-        start_norm=start_norm,
-        record_value=value,
-        record_norm=jnp.where(has_records, search["record_norm"].astype(like.dtype), norm),
-        record_nfev=nfev - jnp.where(has_records, search["idle"], 0),
+    record = blank.plan.record._replace(start_value=value + fall, start_norm=start_norm)
+
+    is_same &= (search["step"] == 0) & (value.astype(stored.value.dtype) == stored.value)
+    status = jnp.where(is_same, stored.status, Status.RUNNING.code)
+    status = jnp.where(norm == 0, Status.SUCCESS.code, status)
+    status = jnp.where(
+        jnp.isfinite(value) & jnp.isfinite(norm), status, Status.NONFINITE_START.code
     )
-    is_same &= has_stopped & (value.astype(stored.value.dtype) == stored.value)
-    status = jnp.where(is_same, stored.status, Status.RUNNING.value)
-    status = jnp.where(norm == 0, Status.SUCCESS.value, status)
-    is_finite = jnp.isfinite(value) & jnp.isfinite(norm)
-    status = jnp.where(is_finite, status, Status.NONFINITE_START.value)
-    status = jnp.where(_is_outside(iteration.box, x, like), Status.STOPPED.value, status)
-    state = state._replace(
-        nfev=nfev,
-        task=jnp.full_like(nfev, Task.SEARCH.value),
-        status=jnp.where(is_running(blank), status, blank.status),
-        direction=heading,
-        convergence=convergence,
+    status = jnp.where(is_clipped, Status.STOPPED.code, status)
+    blind = actions.blind_step(iteration, state, heading, leverage)
+    step = jnp.where(goes_on, search["step"].astype(like.dtype), blind)
+    begun = blank.search.begin(
+        value, heading.slope, step, direction.first_flatness(iteration.method, heading)
     )
-    step = vectors.vary(search["step"].astype(like.dtype), vectors.varying_axes(like))
-    return iteration.begin_search(state, step, ~goes_on, noise)
+    return typed_alike(
+        state._replace(
+            status=jnp.where(is_running(blank), status, blank.status),
+            step=jnp.where(goes_on, step, 0),
+            direction=heading,
+            search=begun._replace(noise=noise, failure=jnp.int32(Status.RUNNING.code)),
+            check=None,
+            plan=blank.plan._replace(record=record, set_aside=None),
+        )
+    )
 
 
 def _resume_direction(
@@ -153,43 +185,40 @@ def _resume_direction(
     is_frozen: Vector | None,
 ) -> tuple[Direction, Array, Array]:
     """The direction, whether it is the stored one, and whether its problem is just the same."""
-    like, structure, search = state.step, jax.tree.structure(grad), stored.search
-    free, x = iteration.free_gradient(state.variables, state.grad), state.variables
+    like, structure, search = state.norm, jax.tree.structure(grad), stored.search
+    at = Point(state.variables, state.grad)
+    free = iteration.path.free(*at)
 
     def anywhere(test: Callable[..., Array], *trees: Vector) -> Array:
         return vectors.any_of(jax.tree.map(test, *trees), like)
-
-    def inside(heading: Direction) -> Direction:
-        if iteration.box is None:
-            return heading
-        return direction.confine(heading, iteration.box, x, state.grad)
 
     expected = vectors.conjugate(jax.tree.unflatten(structure, jax.tree.leaves(stored.grad)))
     surprise = vectors.subtract(grad, expected)
     surprise_squared, *squares = (vectors.dot(v, v, like) for v in (surprise, grad, expected))
     vector = jax.tree.unflatten(structure, stored.direction)
+    is_plain = iteration.method.preconditioner is None
     kept = Direction(
         vector=vector,
         slope=vectors.dot(free, vector, like),
         grad_squared=search["grad_squared"].astype(like.dtype),
-        beta=like,
+        beta=jnp.zeros_like(like),
         age=search["age"],
         quadratic_run=search["quadratic_run"],
-        memory=load_memory(stored.memory, free, like.dtype),
+        memory=load_memory(stored.memory, free, like.dtype, is_plain),
     )
-    kept = inside(vectors.vary(kept, vectors.varying_axes(like)))
+    kept = iteration.path.confine(vectors.vary(kept, vectors.varying_axes(like)), at)
     # A direction made for quite another gradient is downhill only by chance.
     goes_on = (search["step"] != 0) & (surprise_squared < jnp.minimum(*squares)) & (kept.slope < 0)
+    goes_on &= kept.grad_squared > 0
     is_same = surprise_squared == 0
     if is_frozen is not None:  # the mask may be a new one
         goes_on &= ~anywhere(lambda held, d: held & (d != 0), is_frozen, vector)
     if is_frozen is not None or iteration.box is None:
         is_same &= ~anywhere(lambda g, d: (g != 0) & (d == 0), free, vector)
-
-    def restart() -> Direction:
-        norm_squared = vectors.dot(free, free, like)
-        gradients = direction.Gradients(free, free, norm_squared, norm_squared)
-        no_step = direction.Step(like, like, jnp.bool_(False), forget=jnp.bool_(True))
-        return inside(direction.turn(iteration.method, kept, gradients, no_step))
-
-    return lax.cond(goes_on, lambda: kept, restart), goes_on, is_same
+    ones = jax.tree.map(lambda _: 1, free)
+    fresh = actions.restarted(iteration, state._replace(direction=kept), ones, state.norm**2)
+    return (
+        vectors.select(goes_on, kept, vectors.vary(fresh, vectors.varying_axes(like))),
+        goes_on,
+        is_same,
+    )

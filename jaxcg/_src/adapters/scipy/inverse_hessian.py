@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcg._src.algorithm.curvature import Factor
+from jaxcg._src.algorithm.factor import Factor
 from jaxcg._src.algorithm.memory import Limited
 
 # Past this many unknowns, spreading pairs into a matrix would take longer than many a solve.
@@ -42,7 +42,7 @@ def inverse_hessian(memory: Any, size: int, hess_inv0: np.ndarray | None, is_ope
 
     if isinstance(memory, Factor):
         basis = np.asarray(memory.basis)
-        matrix = (float(memory.scale) or 1) * (basis.T @ basis)
+        matrix = basis.T @ basis
     elif hess_inv0 is not None:
         # The stored changes are already times `hess_inv0`, so one map takes both to its units.
         root = np.linalg.cholesky(hess_inv0)
@@ -70,6 +70,6 @@ def _pairs(memory: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(memory, Limited):
         return np.empty((0, size)), np.empty((0, size))
     curvatures = np.asarray(memory.curvatures)
-    slots = np.roll(np.arange(len(curvatures)), -int(memory.learnt))
+    slots = np.roll(np.arange(len(curvatures)), -int(memory.slot))
     slots, pairs = slots[curvatures[slots] > 0], np.asarray(memory.pairs)
     return pairs[slots], pairs[slots + len(curvatures)]

@@ -15,13 +15,14 @@ from jaxcg._src.adapters.scipy.objective import ScipyObjective
 from jaxcg._src.algorithm.box import Box
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.algorithm.status import Status
-from jaxcg._src.algorithm.stopping import UNLIMITED, pack_limits
+from jaxcg._src.algorithm.limits import UNLIMITED, pack_limits
 from jaxcg._src.backend.single_kernel import as_one_kernel
+from jaxcg._src.core import loop
+from jaxcg._src.core.decision import decide
+from jaxcg._src.core.descent import needs_decision, trial_point, trip
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Evaluation, Objective, Problem
-from jaxcg._src.core.state import State, Task, has_overflowed, is_running
-from jaxcg._src.core.trials import evaluate
-from jaxcg._src.core.trip import trip
+from jaxcg._src.core.state import State, is_running, is_starting
 from jaxcg._src.support.compile_cache import CAPACITY, call_compiled
 from jaxcg._src.support.vectors import Vector
 
@@ -182,41 +183,50 @@ def _begin(plan: _Plan, x: Array) -> _Progress:
 
 
 def _advance(plan: _Plan, progress: _Progress, until: Array) -> _Progress:
-    def loop(plan: _Plan, progress: _Progress, until: Array) -> _Progress:
+    def run(plan: _Plan, progress: _Progress, until: Array) -> _Progress:
         iteration = plan.iteration()
         return lax.while_loop(
             lambda now: is_running(now.state) & (now.state.nit < until),
-            lambda now: _trip(plan, now, evaluate(iteration, now.state).evaluation),
+            lambda now: _trip(plan, now, iteration.objective(_trial(iteration, now.state))),
             progress,
         )
 
     if jax.default_backend() == "cpu":  # quicker to compile too
-        return as_one_kernel(loop, plan, progress, until)
-    return loop(plan, progress, until)
+        return as_one_kernel(run, plan, progress, until)
+    return run(plan, progress, until)
 
 
 def _tell(plan: _Plan, progress: _Progress, value: Array, grad: Array) -> tuple[_Progress, Array]:
     """Take in the evaluation of one trial point, and name the next."""
-    answer = Evaluation(value, grad, None)
-    progress = _trip(plan, progress, answer)
-    return progress, evaluate(plan.iteration(answer), progress.state).x
+    progress = _trip(plan, progress, Evaluation(value, grad, None))
+    return progress, _trial(plan.iteration(), progress.state)
+
+
+def _trial(iteration: Iteration, state: State) -> Array:
+    x = trial_point(iteration, state, state.search.step)
+    return iteration.path.evaluated_at(x, state.caution)
 
 
 def _trip(plan: _Plan, progress: _Progress, answer: Evaluation) -> _Progress:
-    """One trip, after which SciPy's tests decide on success."""
+    """One trip and the decisions that it calls for, after which SciPy's tests decide on success."""
     iteration, old, (gtol, ftol) = plan.iteration(answer), progress.state, plan.tolerances
-    new = trip(iteration, old)
-    is_flat = jnp.linalg.norm(iteration.free_gradient(new.variables, new.grad), plan.norm) <= gtol
-    # A start that is not finite may be tried again, and until then the gradient is a blank zero.
-    is_flat &= new.task != Task.START.value
+    tried = trip(iteration, old)
+    new = lax.while_loop(
+        lambda now: is_running(now) & needs_decision(iteration, now),
+        functools.partial(decide, iteration),
+        tried,
+    )
+    new = loop.finish(iteration, new)
+    is_flat = jnp.linalg.norm(iteration.path.free(new.variables, new.grad), plan.norm) <= gtol
     size = jnp.maximum(jnp.maximum(jnp.abs(old.fun), jnp.abs(new.fun)), 1)
     has_levelled = (ftol > 0) & (old.fun - new.fun <= ftol * size) & ~is_flat
-    has_levelled &= (new.nit > old.nit) & (new.convergence.failures == 0)
+    has_levelled &= (new.nit > old.nit) & (tried.search.failure == Status.RUNNING.code)
     # The core's own test is in the 2-norm, which can underflow.
-    status = jnp.where(new.status == Status.SUCCESS.value, Status.PRECISION_LIMIT.value, new.status)
-    status = jnp.where(is_flat | has_levelled, Status.SUCCESS.value, status)
-    status = jnp.where(new.status == Status.NONFINITE_START.value, new.status, status)
-    status = jnp.where(has_overflowed(new), Status.NONFINITE.value, status)
+    status = jnp.where(new.status == Status.SUCCESS.code, Status.PRECISION_LIMIT.code, new.status)
+    # A start that is not finite may be tried again.
+    is_finite = jnp.all(jnp.isfinite(new.variables)) & ~is_starting(new)
+    is_finite &= new.status != Status.NONFINITE_START.code
+    status = jnp.where((is_flat | has_levelled) & is_finite, Status.SUCCESS.code, status)
     lacks_gradient = jnp.isfinite(answer.value) & ~jnp.all(jnp.isfinite(answer.grad))
     alert = jnp.where(lacks_gradient, new.nit + 2, progress.gradient_alert)
     return _Progress(new._replace(status=status), has_levelled, alert)

@@ -1,0 +1,121 @@
+"""Whether a solve has converged or stalled, judged over whole stretches of it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._src.algorithm.limits import Limits
+from jaxcg._src.algorithm.status import Status
+
+# A decrease is negligible below this share of |f|, or epsilon if that is less. Slopes see well
+# below the rounding of f, so where steps are cheap or the gradient is large, this share of that.
+NEGLIGIBLE, FINER = 1e-9, 1e-3
+# What no search could gain is tolerable up to this share of |f|, or a few epsilons of it.
+TOLERABLE = 1e-11
+# f has vanished at this share of its fall. It is then enough that progress has slowed to a creep,
+# or further down that steps are this small beside x.
+VANISHED, TINY_STEP = 1e-13, 2e-5
+# The steps without a lower value or a halved gradient that make a stall. With pairs or no memory
+# progress comes in bursts, so they get more, and a share of all so far. And a gradient can go on
+# falling long after f has stopped, so a tolerance gets more still.
+DENSE_PATIENCE, PATIENCE, LONG_PATIENCE = 4, 8, 40
+
+
+class Record(NamedTuple):
+    """Where a solve began, and the best that it has done."""
+
+    start_value: Array
+    start_norm: Array
+    start_size: Array
+    """The norm of x0."""
+    value: Array
+    norm: Array
+    nit: Array
+    """When either was last bettered."""
+
+
+class Standing(NamedTuple):
+    """Where a solve is now."""
+
+    value: Array
+    norm: Array
+    least_norm: Array
+    promised: Array
+    """The decrease that the next trial promises."""
+    leverage: Array
+    """`sum(abs(x g))`. Times epsilon, it bounds how much f changes when x is rounded."""
+    nit: Array
+
+
+class Progress(NamedTuple):
+    record: Record
+    has_converged: Array
+    has_stalled: Array
+    is_rounding: Array
+    """Whether the decrease promised is one that rounding could hide."""
+    patience: Array
+    goal: Array
+    """The decrease promised at which to look again."""
+    negligible: Array
+    tolerable: Array
+
+
+def rounding(epsilon: float, value: Array) -> Array:
+    """A generous allowance for rounding in a long sum: 4e-11 |f| in float64, 2e-5 in float32."""
+    return epsilon ** (2 / 3) * jnp.abs(value)
+
+
+def negligible_share(epsilon: float) -> float:
+    return min(epsilon, NEGLIGIBLE)
+
+
+def assess(
+    limits: Limits, old: Record, now: Standing, epsilon: float, x_epsilon: float, is_dense: bool
+) -> Progress:
+    size, fall, grain = jnp.abs(now.value), old.start_value - now.value, x_epsilon * now.leverage
+    threshold = limits.threshold(old.start_norm)
+    is_flat = now.norm <= threshold
+    underflow = float(jnp.finfo(size.dtype).tiny) / epsilon
+
+    # A long fall alone does not show that the minimum is zero.
+    has_vanished = limits.is_default & is_flat & (size <= VANISHED * fall)
+    zero = min(epsilon**1.25, VANISHED)
+    is_tiny = now.promised <= TINY_STEP * (now.leverage + old.start_size * now.norm)
+    is_zero = has_vanished & (size <= jnp.where(is_tiny, zero * fall, zero * (zero * fall)))
+    share = negligible_share(epsilon)
+    finer = max(FINER * share, epsilon**1.4)
+    negligible = jnp.where(
+        is_zero, 4 * size, jnp.where(is_flat & (not is_dense), share * size, finer * size)
+    )
+    negligible += underflow
+
+    margin = jnp.where(has_vanished, size, epsilon * size + 0.1 * grain)
+    is_lower = now.value < old.value - margin
+    is_flatter = (now.least_norm < 0.5 * old.norm) & ~has_vanished
+    record = old._replace(
+        value=jnp.where(is_lower, now.value, old.value),
+        norm=jnp.where(is_flatter, now.least_norm, old.norm),
+        nit=jnp.where(is_lower | is_flatter, now.nit, old.nit),
+    )
+    is_rounding = now.promised <= 2 * grain + epsilon * size
+    is_hopeless = is_rounding & (limits.is_default | (now.least_norm > 100 * threshold))
+    short = DENSE_PATIENCE if is_dense else PATIENCE + (record.nit >> 3)
+    long = LONG_PATIENCE + jnp.where(limits.is_default, record.nit >> 3, record.nit >> 1)
+    patience = jnp.where(is_hopeless, short, long)
+    return Progress(
+        record,
+        has_converged=limits.is_default & (now.promised <= negligible),
+        has_stalled=now.nit - record.nit >= patience,
+        is_rounding=is_rounding,
+        patience=patience,
+        goal=jnp.maximum(grain, zero * jnp.maximum(fall, size)) + underflow,
+        negligible=negligible,
+        tolerable=jnp.where(has_vanished, 16, max(8 * epsilon, TOLERABLE)) * size + 1e3 * underflow,
+    )
+
+
+def stall(least_norm: Array, start_norm: Array, epsilon: float) -> Array:
+    """A wrong gradient or a kink stops a solve long before its gradient has shrunk this far."""
+    is_polished = least_norm <= epsilon ** (1 / 3) * start_norm
+    return jnp.where(is_polished, Status.PRECISION_LIMIT.code, Status.LINE_SEARCH_FAILED.code)
