@@ -26,6 +26,8 @@ def corners(x, counts, matrix):
         [matrix @ matrix.T, x[3:] @ matrix, matrix @ x[2:], matrix.sum(1), matrix[::-1, ::2]],
         [jnp.eye(3), jnp.broadcast_to(x[:, None], (2, 5, 3)), *jnp.split(x, [1, 3]), *matrix],
         [x**-2, 2**x, x**0.5, jnp.cumsum(counts), lax.switch(counts[0], [jnp.sin, jnp.abs], x)],
+        [lax.rsqrt(x), counts >> 1, counts.astype(jnp.uint32) >> 15],
+        lax.while_loop(lambda c: c[0] < counts[2], lambda c: (c[0] + 4, c[1] - x), (counts[0], x)),
     )
 
 

@@ -20,7 +20,7 @@ Operation = Callable[..., Any]
 
 
 def call_interpreted(function: Callable[..., Any], *operands: Any) -> Any:
-    """`function(*operands)`, whose leaves must all be arrays. No operand is written into."""
+    """`function(*operands)`, which must be pure and take only arrays. None is written into."""
     if not jax_internals.IS_TESTED:  # its primitives may have changed their meaning
         return call_compiled(function, *operands)
     leaves, structure = jax.tree.flatten(operands)
@@ -45,8 +45,9 @@ class _Program:
     def __init__(self, closed: Any) -> None:
         count = len(closed.in_avals)
         self.slots: list[Any] = [None] * count
-        self.steps: list[tuple[Operation, Operation, int]] = []
+        self.calls: list[tuple[Operation, list[int], int]] = []
         self.outputs = self._inline(closed, range(count))
+        self.steps = [(call, _fetcher(sources), to) for call, sources, to in self._needed()]
 
     def __call__(self, *inputs: Any) -> list[Any]:
         slots = [*inputs, *self.slots[len(inputs) :]]
@@ -73,7 +74,7 @@ class _Program:
     def _add(self, equation: JaxprEqn, sources: list[int]) -> list[int]:
         if equation.primitive.name == "jit":
             return self._inline(equation.params["jaxpr"], sources)
-        if equation.primitive.name == "optimization_barrier":
+        if _changes_nothing(equation):
             return sources
         result = self._apply(_operation(equation), sources)
         if not equation.primitive.multiple_results:
@@ -81,18 +82,36 @@ class _Program:
         return [self._apply(operator.itemgetter(i), [result]) for i in range(len(equation.outvars))]
 
     def _apply(self, operation: Operation, sources: list[int]) -> int:
-        fetch = operator.itemgetter(slice(0))
-        if len(sources) == 1:  # a slice, so that it too gives a sequence
-            fetch = operator.itemgetter(slice(sources[0], sources[0] + 1))
         target = self._hold(None)
-        self.steps.append(
-            (operation, operator.itemgetter(*sources) if sources[1:] else fetch, target)
-        )
+        self.calls.append((operation, sources, target))
         return target
+
+    def _needed(self) -> list[tuple[Operation, list[int], int]]:
+        """The calls on which an output depends."""
+        read, needed = set(self.outputs), []
+        for operation, sources, target in reversed(self.calls):
+            if target in read:
+                read.update(sources)
+                needed.append((operation, sources, target))
+        return needed[::-1]
 
     def _hold(self, value: Any) -> int:
         self.slots.append(value)
         return len(self.slots) - 1
+
+
+def _fetcher(sources: list[int]) -> Operation:
+    """From all slots to a sequence of these. For one index, `itemgetter` would give no sequence."""
+    if len(sources) > 1:
+        return operator.itemgetter(*sources)
+    return operator.itemgetter(slice(sources[0], sources[0] + 1) if sources else slice(0))
+
+
+def _changes_nothing(equation: JaxprEqn) -> bool:
+    if equation.primitive.name == "convert_element_type":
+        kind: Any = equation.invars[0].aval
+        return kind.dtype == equation.params["new_dtype"]
+    return equation.primitive.name == "optimization_barrier"
 
 
 # On NumPy's scalars, Python's operators are ten times as quick as its functions.
@@ -109,6 +128,7 @@ _ELEMENTWISE: dict[str, Operation] = {
     "not": operator.invert,
     "or": operator.or_,
     "rem": np.fmod,
+    "rsqrt": lambda x: 1 / np.sqrt(x),
 }
 _REDUCTIONS: dict[str, np.ufunc] = {
     "reduce_and": np.logical_and,
@@ -127,6 +147,8 @@ def _operation(equation: JaxprEqn) -> Operation:
     if name == "cond":
         branches = list(map(_Program, options["branches"]))
         return lambda index, *operands: branches[index](*operands)
+    if name == "while" and not options["cond_jaxpr"].out_avals[0].shape:
+        return _loop(options)
     first: Any = equation.invars[0].aval if equation.invars else None
     result: Any = equation.outvars[0].aval
     match name:
@@ -138,6 +160,10 @@ def _operation(equation: JaxprEqn) -> Operation:
             return lambda a, b: (a - np.fmod(a, b)) // b  # towards zero
         case "div" if result.dtype.kind == "f":
             return operator.truediv
+        case "shift_right_arithmetic" if result.dtype.kind == "i":
+            return operator.rshift
+        case "shift_right_logical" if result.dtype.kind == "u":
+            return operator.rshift
         case "pow" if result.dtype.kind == "f":
             return lambda base, exponent: np.power(base, exponent, dtype=result.dtype)
         case "integer_pow" if result.dtype.kind == "f":
@@ -145,7 +171,7 @@ def _operation(equation: JaxprEqn) -> Operation:
         case "convert_element_type" if first.dtype.kind == "f" and result.dtype == np.int32:
             return _saturate
         case "convert_element_type" if first.dtype.kind != "f" or result.dtype.kind in "bf":
-            return (lambda x: x) if first.dtype == result.dtype else result.dtype.type
+            return result.dtype.type
         case _ if name in _REDUCTIONS:
             return functools.partial(
                 _REDUCTIONS[name].reduce, axis=options["axes"], dtype=result.dtype
@@ -181,6 +207,19 @@ def _operation(equation: JaxprEqn) -> Operation:
         case "dynamic_update_slice":
             return _update_slice
     return functools.partial(_leave_to_jax, equation)
+
+
+def _loop(options: dict[str, Any]) -> Operation:
+    goes_on, body = _Program(options["cond_jaxpr"]), _Program(options["body_jaxpr"])
+    first, second = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
+
+    def run(*operands: Any) -> Sequence[Any]:
+        carry: Sequence[Any] = operands[second:]
+        while goes_on(*operands[:first], *carry)[0]:
+            carry = body(*operands[first:second], *carry)
+        return carry
+
+    return run
 
 
 def _saturate(x: Any) -> Any:

@@ -13,9 +13,9 @@ from jax import Array, lax
 from jaxcg._src.adapters.scipy.interpreter import call_interpreted
 from jaxcg._src.adapters.scipy.objective import ScipyObjective
 from jaxcg._src.algorithm.box import Box
+from jaxcg._src.algorithm.limits import UNLIMITED, pack_limits
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.algorithm.status import Status
-from jaxcg._src.algorithm.limits import UNLIMITED, pack_limits
 from jaxcg._src.backend.single_kernel import as_one_kernel
 from jaxcg._src.core import loop
 from jaxcg._src.core.decision import decide

@@ -18,9 +18,9 @@ from jaxcg._src.adapters.scipy.inverse_hessian import inverse_hessian
 from jaxcg._src.adapters.scipy.loop import Settings, run_on_host
 from jaxcg._src.adapters.scipy.objective import ScipyObjective
 from jaxcg._src.adapters.scipy.result import display, summarise
-from jaxcg._src.algorithm.strong_wolfe import StrongWolfe
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.algorithm.status import Status
+from jaxcg._src.algorithm.strong_wolfe import StrongWolfe
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
