@@ -28,7 +28,7 @@ def measure(name: str, dump: Path | None) -> Row:
     if dump:
         dump.mkdir(parents=True, exist_ok=True)
         (dump / f"{name}.hlo").write_text(text)
-    low, high = counts.per_evaluation(hlo.parse(text))[case.loop]
+    low, high = counts.per_evaluation(hlo.parse(text), case.paths)[case.loop]
     row = {"case": name, "jax": jax.__version__}
     for count in COUNTS:
         row |= {count: getattr(low, count), f"most_{count}": getattr(high, count)}

@@ -10,16 +10,22 @@ import optax
 
 import jaxcg
 from benchmarks import solvers
-from benchmarks.gpu.counts import MARK
+from benchmarks.gpu.counts import ANY_BRANCH, MARK, Path
 
 SMALL, MEDIUM, LARGE, BATCH = (20,), (10**4,), (10**6,), (16384, 6)
 STEPS = 1000
+
+# A solve pays for a whole decision after each stretch of evaluations, whether long or short.
+STRETCHES = (Path(max, wanted=100), Path(max, wanted=10))
+# A step whose first trial is accepted, without a decision and with one.
+ONE_TRIAL = (Path(min, wanted=1), Path(max, wanted=1))
 
 
 class Case(NamedTuple):
     label: str
     function: Callable[[jax.Array], Any]
     shape: tuple[int, ...]
+    paths: tuple[Path, Path] = ANY_BRANCH  # the cheapest and the dearest
     loop: int = 0  # which of the loops that evaluate the objective
 
 
@@ -79,19 +85,19 @@ _bounded = functools.partial(minimize, lower=0.0, upper=0.9)
 CASES = {
     "gradient-small": Case("A plain gradient step", gradient_steps, SMALL),
     "lbfgs-small": Case("optax.lbfgs", optax_lbfgs, SMALL),
-    "dense": Case("`minimize`, with a dense matrix", minimize, SMALL),
-    "dense-bounds": Case("`minimize`, with a dense matrix and bounds", _bounded, SMALL),
+    "dense": Case("`minimize`, with a dense matrix", minimize, SMALL, STRETCHES),
+    "dense-bounds": Case("`minimize`, with a dense matrix and bounds", _bounded, SMALL, STRETCHES),
     "gradient-medium": Case("A plain gradient step", gradient_steps, MEDIUM),
     "lbfgs-medium": Case("optax.lbfgs", optax_lbfgs, MEDIUM),
-    "medium": Case("`minimize`", minimize, MEDIUM),
-    "medium-bounds": Case("`minimize`, with bounds", _bounded, MEDIUM),
+    "medium": Case("`minimize`", minimize, MEDIUM, STRETCHES),
+    "medium-bounds": Case("`minimize`, with bounds", _bounded, MEDIUM, STRETCHES),
     "derivative": Case("`grad` of `minimize`: a Hessian product", derivative, MEDIUM, loop=-1),
-    "solver": Case("`Solver.step` in a loop", solver_steps, MEDIUM),
-    "optax": Case("`conjugate_gradient` in a loop", optax_steps, MEDIUM),
+    "solver": Case("`Solver.step` in a loop", solver_steps, MEDIUM, ONE_TRIAL),
+    "optax": Case("`conjugate_gradient` in a loop", optax_steps, MEDIUM, ONE_TRIAL),
     "gradient-large": Case("A plain gradient step", gradient_steps, LARGE),
     "lbfgs-large": Case("optax.lbfgs", optax_lbfgs, LARGE),
-    "large": Case("`minimize`", minimize, LARGE),
-    "large-bounds": Case("`minimize`, with bounds", _bounded, LARGE),
+    "large": Case("`minimize`", minimize, LARGE, STRETCHES),
+    "large-bounds": Case("`minimize`, with bounds", _bounded, LARGE, STRETCHES),
     "gradient-batch": Case("A plain gradient step", gradient_steps, BATCH),
     "lbfgs-batch": Case("optax.lbfgs under `vmap`", optax_lbfgs, BATCH),
     "batch": Case("`minimize_batch`", minimize_batch, BATCH),

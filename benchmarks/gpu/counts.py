@@ -1,10 +1,13 @@
 """What a compiled loop costs for each evaluation of the objective that it holds.
 
-A loop of known length counts that many times, and any other inner loop once. The host must read
-a value back to take a branch, and to test a loop whose length is unknown. A loop's body is taken
-to hold one evaluation at most, so an unrolled loop would be overcharged.
+A loop of known length counts that many times. The innermost loop of unknown length that evaluates
+runs until it has made the evaluations that are wanted of it, and any other loop runs once. Masked
+trips beyond those are paid for, but count as no evaluation. The host must read a value back to
+take a branch, and to test a loop whose length is unknown. A loop's body is taken to hold one
+evaluation at most, so an unrolled loop would be overcharged.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -31,17 +34,20 @@ def _total(costs: Iterable[Cost]) -> Cost:
     return Cost(*map(sum, zip(*costs, strict=True)))
 
 
-Pick = Callable[..., Cost]  # `min` or `max`: which branch to take
+class Path(NamedTuple):
+    """What to suppose where the program's text does not tell."""
+
+    pick: Callable[..., Cost]  # `min` or `max`: which branch to take
+    wanted: int | None = None  # evaluations of an inner loop; None for all that one round makes
 
 
-def per_evaluation(program: Program) -> list[tuple[Cost, Cost]]:
-    """For each outermost loop that evaluates: by its cheapest branches, and by its dearest."""
-    found = []
-    for loop in _outermost(program, ENTRY):
-        low, high = (_trip(program, loop, pick) for pick in (min, max))
-        if low.evaluations:
-            found.append((low.times(1 / low.evaluations), high.times(1 / high.evaluations)))
-    return found
+ANY_BRANCH = (Path(min), Path(max))
+
+
+def per_evaluation(program: Program, paths: tuple[Path, ...] = ANY_BRANCH) -> list[list[Cost]]:
+    """For each outermost loop that evaluates, the cost along each path."""
+    loops = ([_trip(program, loop, path) for path in paths] for loop in _outermost(program, ENTRY))
+    return [[c.times(1 / c.evaluations) for c in costs] for costs in loops if costs[0].evaluations]
 
 
 def _outermost(program: Program, name: str) -> Iterator[Instruction]:
@@ -53,31 +59,39 @@ def _outermost(program: Program, name: str) -> Iterator[Instruction]:
                 yield from _outermost(program, called)
 
 
-def _trip(program: Program, loop: Instruction, pick: Pick) -> Cost:
-    test, body = (_computation(program, name, pick) for name in loop.called)
+def _trip(program: Program, loop: Instruction, path: Path) -> Cost:
+    test, body = (_computation(program, name, path) for name in loop.called)
     return body if loop.trips is not None else _total([test, body, Cost(reads=1)])
 
 
-def _computation(program: Program, name: str, pick: Pick) -> Cost:
+def _computation(program: Program, name: str, path: Path) -> Cost:
     instructions = [i for i in program[name].values() if i.kind not in _FREE]
     launches = [i for i in instructions if i.kind not in _CONTROL]
     moved = sum(traffic.moved(program, program[name], launch) for launch in launches)
-    inner = [_control(program, i, pick) for i in instructions if i.kind in _CONTROL]
+    inner = [_control(program, i, path) for i in instructions if i.kind in _CONTROL]
     cost = _total([Cost(len(launches), moved), *inner])
     # Part of the objective can be hoisted out of the loop that evaluates it.
     evaluates = not cost.evaluations and any(_marked(program, launch) for launch in launches)
     return cost._replace(evaluations=1) if evaluates else cost
 
 
-def _control(program: Program, instruction: Instruction, pick: Pick) -> Cost:
+def _control(program: Program, instruction: Instruction, path: Path) -> Cost:
     if instruction.kind == "while" and instruction.trips is not None:
-        return _trip(program, instruction, pick).times(instruction.trips)
+        return _trip(program, instruction, path).times(instruction.trips)
     if instruction.kind == "while":
-        last_test = _computation(program, instruction.called[0], pick)
-        return _total([_trip(program, instruction, pick), last_test, Cost(reads=1)])
-    branches = [_computation(program, name, pick) for name in instruction.called]
-    taken = pick([branch for branch in branches if branch.evaluations] or branches)
+        last_test = _computation(program, instruction.called[0], path)
+        return _total([_inner_loop(program, instruction, path), last_test, Cost(reads=1)])
+    branches = [_computation(program, name, path) for name in instruction.called]
+    taken = path.pick([branch for branch in branches if branch.evaluations] or branches)
     return _total([taken, Cost(reads=int(instruction.kind == "conditional"))])
+
+
+def _inner_loop(program: Program, loop: Instruction, path: Path) -> Cost:
+    once = _trip(program, loop, path)
+    if path.wanted is None or not once.evaluations:
+        return once
+    # Around a loop that has made them already, this is one round.
+    return once.times(math.ceil(path.wanted / once.evaluations))._replace(evaluations=path.wanted)
 
 
 def _marked(program: Program, launch: Instruction) -> bool:

@@ -41,22 +41,32 @@ def test_one_trace_serves_every_platform():
     assert len(traces) == 1
 
 
-def test_an_accelerator_gets_no_branch_and_few_scalars_to_carry():
-    text = lowered_for("cuda", lambda x0: jaxcg.minimize(quartic, x0), (3,))
-    assert "stablehlo.case" not in text
-    loops = re.findall(r"stablehlo\.while.* : (.*)", text)
-    assert len(loops) == 2
-    # Ten are the limits, the inner loop's counter and other constants.
-    assert all(len(re.findall(r"tensor<[a-z]\w+>", carry)) <= 10 for carry in loops)
+def test_an_accelerator_branches_only_to_decide_and_a_batch_never():
+    def solve(x0):
+        return jaxcg.minimize(quartic, x0, method="hz")
+
+    (equation,) = (
+        e
+        for e in jaxprs.equations(jax.make_jaxpr(solve)(np.zeros(3)).jaxpr)
+        if e.primitive.name == "jaxcg_solve"
+    )
+    program = list(jaxprs.equations(control_flow.masked_in_loops(equation.params["jaxpr"])))
+    (block,) = (e for e in program if e.primitive.name == "scan")
+    assert all(e.primitive.name != "cond" for e in jaxprs.equations(block.params["jaxpr"]))
+    assert len(block.outvars) <= 3  # a counter, the words and the doubles
+    assert "stablehlo.case" in lowered_for("cuda", solve, (3,))
+    assert "stablehlo.case" not in lowered_for("cuda", jax.vmap(solve), (2, 3))
 
 
 def test_scalars_are_carried_bit_for_bit():
     words = [*np.float32([np.nan, -0.0, 1e-42]), np.int32(-(2**31)), np.True_, np.False_]
     model = list(map(jnp.asarray, [*words, np.pi, 1 / 3, np.float16(0.1), np.ones(2, np.float32)]))
-    pack, unpack = scalars.packing_for(model)
-    assert [array.shape for array in pack(model)] == [(6,), (2,), (), (2,)]
-    for back, array in zip(unpack(pack(model)), model, strict=True):
-        assert (back.dtype, back.tobytes()) == (array.dtype, array.tobytes())
+    for largest, shapes in ((1, [(6,), (2,), (), (2,)]), (2, [(8,), (2,), ()])):
+        pack, unpack = scalars.packing_for(model, largest)
+        assert [array.shape for array in pack(model)] == shapes
+        for back, array in zip(unpack(pack(model)), model, strict=True):
+            assert (back.dtype, back.shape) == (array.dtype, array.shape)
+            assert back.tobytes() == array.tobytes()
 
 
 def test_a_masked_loop_keeps_a_barrier_only_for_what_it_computes():
@@ -69,7 +79,7 @@ def test_a_masked_loop_keeps_a_barrier_only_for_what_it_computes():
     masked = control_flow.masked(jax.make_jaxpr(fibonacci)((np.int32(1), np.int32(1))).jaxpr)
     equations = jaxprs.equations(masked)
     assert [len(e.invars) for e in equations if e.primitive.name == "optimization_barrier"] == [1]
-    assert jax.core.eval_jaxpr(masked, [], np.int32(1), np.int32(1)) == [8, 13]
+    assert jax.core.eval_jaxpr(masked, [], np.int32(1), np.int32(1)) == [5, 8]  # four trips
 
 
 def test_the_masked_loop_makes_no_extra_step():
@@ -88,7 +98,7 @@ def test_the_masked_loop_makes_no_extra_step():
         outputs = jax.core.eval_jaxpr(jaxprs.rewrite(jaxpr, masked), consts, maxiter)
         return structure.unflatten(outputs)
 
-    assert "stablehlo.case" not in as_on_an_accelerator.lower(0).as_text()
+    assert "bitcast_convert" in as_on_an_accelerator.lower(0).as_text()  # so it is that form
     assert [int(as_on_an_accelerator(maxiter).nit) for maxiter in range(4)] == [0, 1, 2, 3]
     assert as_on_an_accelerator(100).nit == 5  # conjugate gradients end a quadratic in n steps
     assert_allclose(as_on_an_accelerator(100).x, 1, atol=1e-6)

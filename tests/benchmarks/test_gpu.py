@@ -50,6 +50,12 @@ ENTRY %main (x: s32[]) -> s32[] {
   ROOT %solve = s32[] while(%x), condition=%test, body=%block
 }
 """
+OUTER = """
+ENTRY %main (x: s32[]) -> s32[] {
+  %x = s32[] parameter(0)
+  ROOT %solve = s32[] while(%x), condition=%test, body=%stretch
+}
+"""
 
 
 def test_counts_follow_loops_branches_and_slices():
@@ -57,6 +63,14 @@ def test_counts_follow_loops_branches_and_slices():
     # Two launches that each move a row twice and read an index; a quarter of the test and branch.
     assert low == counts.Cost(2 + 1 / 4, 2 * 804 + 5 / 4, reads=2 / 4, evaluations=1)
     assert high == low._replace(launches=low.launches + 1 / 4, moved=low.moved + 800 / 4)
+
+
+@pytest.mark.parametrize(("wanted", "blocks"), [(1, 1), (4, 1), (10, 3)])
+def test_spare_trips_and_the_outer_loop_are_shared_among_real_evaluations(wanted, blocks):
+    nested = PROGRAM.replace("ENTRY %main", "%stretch") + OUTER
+    ((cost,),) = counts.per_evaluation(hlo.parse(nested), (counts.Path(min, wanted),))
+    # A block is 4 trips of 2 launches, and a test. Around them are 4 more tests and a copy.
+    assert cost.launches == pytest.approx((9 * blocks + 5) / wanted)
 
 
 def test_a_fusion_is_charged_only_for_the_entries_that_it_uses():

@@ -7,17 +7,19 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
-from jaxcg._src.backend import scalars
+from jaxcg._src.backend import scalars, single_kernel
 from jaxcg._src.support import jax_internals, jaxprs
 from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
 
 Carry = TypeVar("Carry")
+Driver = Callable[[Callable[[Any], Array], Callable[[Any], Any], Any], Any]
+"""Something with the arguments of `lax.while_loop`."""
 
 # An accelerator reads a loop's condition back to the host, so it does so only this often.
 TRIPS_PER_CHECK = 4
 
 # The name scopes by which `masked` tells our branches and loops from the objective's.
-_MASKABLE = "jaxcg_maskable"
+_MASKABLE, _BRIEF = "jaxcg_maskable", "jaxcg_brief"
 _QUICK, _GENERAL = "jaxcg_quick", "jaxcg_general"
 
 
@@ -51,11 +53,31 @@ def repeat(
         return lax.while_loop(goes_on, body, carry)
 
 
+def repeat_briefly(
+    goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """A `while_loop` that mostly ends after one trip, so that no spare trip is worth making."""
+    with jax.named_scope(_BRIEF):
+        return lax.while_loop(goes_on, body, carry)
+
+
 def masked(jaxpr: Jaxpr) -> Jaxpr:
     """`jaxpr` with masks in place of each `branch` and `repeat`, on a JAX that is tested."""
     if not jax_internals.IS_TESTED:
         return jaxpr
     return jaxprs.rewrite(without_shortcuts(jaxpr), _mask)
+
+
+def masked_in_loops(jaxpr: Jaxpr) -> Jaxpr:
+    """`masked`, but each `repeat` runs to its end, and a `branch` outside one is still a branch.
+
+    So what is rare costs nothing until it is needed. Under `vmap` all would wait for the slowest.
+    """
+    if not jax_internals.IS_TESTED:
+        return jaxpr
+    largest = scalars.SMALL if single_kernel.is_local() else 1  # only a number is never split
+    rule = functools.partial(_mask_loop, _in_blocks, largest)
+    return jaxprs.rewrite(without_shortcuts(jaxpr), rule)
 
 
 def without_shortcuts(jaxpr: Jaxpr) -> Jaxpr:
@@ -64,14 +86,24 @@ def without_shortcuts(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def _mask(equation: JaxprEqn) -> Callable[..., Any] | None:
-    if not str(equation.source_info.name_stack).endswith(_MASKABLE):
+    if equation.primitive.name == "cond" and _is_in(equation, _MASKABLE):
+        return functools.partial(_both_branches, equation.params)
+    return _mask_loop(_few_trips, 1, equation)
+
+
+def _mask_loop(drive: Driver, largest: int, equation: JaxprEqn) -> Callable[..., Any] | None:
+    """`drive` runs the loop, whose carried arrays share a vector up to `largest` entries."""
+    parameters = equation.params
+    if equation.primitive.name != "while" or not _is_in(equation, _MASKABLE, _BRIEF):
         return None
-    name, parameters = equation.primitive.name, equation.params
-    if name == "cond":
-        return functools.partial(_both_branches, parameters)
-    if name == "while" and not parameters["cond_jaxpr"].out_avals[0].shape:  # or vmap masked it
-        return functools.partial(_masked_loop, parameters)
-    return None
+    if parameters["cond_jaxpr"].out_avals[0].shape:  # vmap has masked it
+        return None
+    drive = lax.while_loop if _is_in(equation, _BRIEF) else drive
+    return functools.partial(_packed_loop, drive, largest, parameters)
+
+
+def _is_in(equation: JaxprEqn, *scopes: str) -> bool:
+    return str(equation.source_info.name_stack).endswith(scopes)
 
 
 def _both_branches(parameters: dict[str, Any], index: Array, *operands: Array) -> list[Array]:
@@ -80,35 +112,44 @@ def _both_branches(parameters: dict[str, Any], index: Array, *operands: Array) -
 
 
 def _take_general(equation: JaxprEqn) -> Callable[..., Any] | None:
-    scope = str(equation.source_info.name_stack)
-    if equation.primitive.name != "cond" or not scope.endswith((_QUICK, _GENERAL)):
+    if equation.primitive.name != "cond" or not _is_in(equation, _QUICK, _GENERAL):
         return None
-    taken = equation.params["branches"][scope.endswith(_GENERAL)]
+    taken = equation.params["branches"][_is_in(equation, _GENERAL)]
     return lambda _, *operands: [result.copy() for result in jax_internals.call(taken, *operands)]
 
 
-def _masked_loop(parameters: dict[str, Any], *operands: Array) -> list[Array]:
+def _packed_loop(
+    drive: Driver, largest: int, parameters: dict[str, Any], *operands: Array
+) -> list[Array]:
     first = parameters["cond_nconsts"]
     second = first + parameters["body_nconsts"]
     carry = list(operands[second:])
-    pack, unpack = scalars.packing_for(carry)
+    pack, unpack = scalars.packing_for(carry, largest)
     body = parameters["body_jaxpr"]
-    carried = {id(v) for v in body.invars[second - first :] if not v.aval.shape}
+    carried = {id(v) for v in body.invars[second - first :] if scalars.can_share(v.aval, largest)}
     spared = jaxprs.rewrite(body, functools.partial(_spare_from_barrier, carried))
 
     def goes_on(packed: Any) -> Array:
         return _call(parameters["cond_jaxpr"], *operands[:first], *unpack(packed))[0]
 
-    def once(_: Array, packed: Any) -> Any:
-        old = unpack(packed)
-        new = _call(spared, *operands[first:second], *old)
-        return pack(_select(goes_on(packed), new, old))
+    def once(packed: Any) -> Any:
+        return pack(_call(spared, *operands[first:second], *unpack(packed)))
 
-    return unpack(lax.fori_loop(0, TRIPS_PER_CHECK, once, pack(carry)))
+    return unpack(drive(goes_on, once, pack(carry)))
+
+
+def _few_trips(goes_on: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:
+    return lax.fori_loop(
+        0, TRIPS_PER_CHECK, lambda _, old: _select(goes_on(old), body(old), old), carry
+    )
+
+
+def _in_blocks(goes_on: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:
+    return lax.while_loop(goes_on, functools.partial(_few_trips, goes_on, body), carry)
 
 
 def _spare_from_barrier(carried: set[int], equation: JaxprEqn) -> Callable[..., Any] | None:
-    """A barrier has no work to do on a carried scalar, and would cost a launch to unpack it."""
+    """A barrier has no work to do on what is carried, and would cost a launch to unpack it."""
     is_carried = [id(variable) in carried for variable in equation.invars]
     if equation.primitive.name != "optimization_barrier" or not any(is_carried):
         return None

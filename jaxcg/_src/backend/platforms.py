@@ -46,21 +46,22 @@ def _fits_the_primitive(jaxpr: Jaxpr) -> bool:
     return effects <= _UNORDERED_CALLBACKS and not any(jax_internals.is_high(v.aval) for v in ends)
 
 
-def _plain(jaxpr: Jaxpr) -> Program:
+def _plain(jaxpr: Jaxpr, is_batched: bool = False) -> Program:
     return functools.partial(jax_internals.call, jaxpr)
 
 
-def _for_cpu(jaxpr: Jaxpr) -> Program:
+def _for_cpu(jaxpr: Jaxpr, is_batched: bool = False) -> Program:
     return functools.partial(single_kernel.as_one_kernel, _plain(jaxpr))
 
 
-def _for_accelerator(jaxpr: Jaxpr) -> Program:
-    # Effects would show the spare work of masks.
-    return _plain(jaxpr if jaxpr.effects else control_flow.masked(jaxpr))
+def _for_accelerator(jaxpr: Jaxpr, is_batched: bool = False) -> Program:
+    if jaxpr.effects:  # they would show the spare work of masks
+        return _plain(jaxpr)
+    return _plain((control_flow.masked if is_batched else control_flow.masked_in_loops)(jaxpr))
 
 
 def _evaluate(
-    form: Callable[[Jaxpr], Program],
+    form: Callable[[Jaxpr, bool], Program],
     most_elements: int,
     *inputs: Array,
     jaxpr: Jaxpr,
@@ -70,7 +71,7 @@ def _evaluate(
 ) -> list[Array]:
     # The precision is as it was when traced. The rewrites rest on jit.
     with jax.enable_x64(x64), jax.disable_jit(False):
-        program = form(control_flow.without_shortcuts(jaxpr) if axes else jaxpr)
+        program = form(control_flow.without_shortcuts(jaxpr) if axes else jaxpr, bool(axes))
         for axis in axes:
             # An array that the members share is no smaller in a block.
             program = blocks.vmap(program, axis, max(most_elements, blocks.largest_array(jaxpr)))
@@ -116,7 +117,7 @@ def _differentiate(inputs: Any, tangents: Any, **parameters: Any) -> tuple[Any, 
     ]
 
 
-def _lowering(form: Callable[[Jaxpr], Program], most_elements: int) -> Any:
+def _lowering(form: Callable[[Jaxpr, bool], Program], most_elements: int) -> Any:
     def lower(*inputs: Array, jaxpr: Jaxpr, **parameters: Any) -> list[Array]:
         with jax.enable_x64(parameters["x64"]), jax.disable_jit(False):
             low = jax_internals.lowered(jaxpr)

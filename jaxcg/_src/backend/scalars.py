@@ -1,4 +1,4 @@
-"""Carry a loop's scalars in as few vectors as their types allow.
+"""Carry a loop's scalars and small arrays in as few vectors as their types allow.
 
 A GPU launches a kernel for every array that a loop's body writes, however small.
 """
@@ -13,36 +13,56 @@ from jax import Array, lax
 
 Conversion = Callable[[list[Array]], list[Array]]
 
+# Up to this many entries, copying an array costs less than a launch of its own.
+SMALL = 128
 # These share a vector, bit for bit. Not every accelerator can reinterpret a wider type.
 _FIT_A_WORD = (jnp.bool_, jnp.int32, jnp.float32)
 
 
-def packing_for(model: list[Array]) -> tuple[Conversion, Conversion]:
-    """`pack` and its inverse, for lists of arrays with the types of `model`."""
+def packing_for(model: list[Array], largest: int = 1) -> tuple[Conversion, Conversion]:
+    """`pack` and its inverse, for arrays with the types of `model` and up to `largest` entries."""
+    types = [jax.typeof(array) for array in model]
     by_kind: dict[Hashable, list[int]] = collections.defaultdict(list)
     for index, array in enumerate(model):
-        by_kind[index if jnp.ndim(array) else jax.typeof(_to_word(array))].append(index)
-    groups, dtypes = list(by_kind.values()), [jax.typeof(array).dtype for array in model]
+        shares = can_share(types[index], largest)
+        by_kind[jax.typeof(_to_word(array.ravel()[0])) if shares else index].append(index)
+    groups = list(by_kind.values())
 
     def pack(arrays: list[Array]) -> list[Array]:
-        parts = [[arrays[index] for index in group] for group in groups]
-        return [jnp.stack(list(map(_to_word, p))) if len(p) > 1 else p[0] for p in parts]
+        return [_join([arrays[index] for index in group]) for group in groups]
 
     def unpack(packed: list[Array]) -> list[Array]:
         arrays: dict[int, Array] = {}
         for group, array in zip(groups, packed, strict=True):
-            for index, part in zip(group, array if len(group) > 1 else [array], strict=True):
-                arrays[index] = _from_word(part, dtypes[index])
+            arrays.update(zip(group, _part(array, [types[i] for i in group]), strict=True))
         return [arrays[index] for index in range(len(model))]
 
     return pack, unpack
 
 
-def _to_word(scalar: Array) -> Array:
-    dtype = jax.typeof(scalar).dtype
+def can_share(kind: Any, largest: int) -> bool:
+    is_plain = not jnp.issubdtype(kind.dtype, jax.dtypes.extended) and not any(kind.sharding.spec)
+    return is_plain and isinstance(kind.size, int) and 0 < kind.size <= largest  # not symbolic
+
+
+def _join(arrays: list[Array]) -> Array:
+    if len(arrays) == 1:
+        return arrays[0]
+    return jnp.concatenate([_to_word(array).ravel() for array in arrays])
+
+
+def _part(words: Array, types: list[Any]) -> list[Array]:
+    if len(types) == 1:
+        return [words]
+    parts = zip(lax.split(words, [kind.size for kind in types]), types, strict=True)
+    return [_from_word(part.reshape(kind.shape), kind.dtype) for part, kind in parts]
+
+
+def _to_word(array: Array) -> Array:
+    dtype = jax.typeof(array).dtype
     if dtype == jnp.float32:
-        return lax.bitcast_convert_type(scalar, jnp.int32)
-    return lax.convert_element_type(scalar, jnp.int32) if dtype in _FIT_A_WORD else scalar
+        return lax.bitcast_convert_type(array, jnp.int32)
+    return lax.convert_element_type(array, jnp.int32) if dtype in _FIT_A_WORD else array
 
 
 def _from_word(word: Array, dtype: Any) -> Array:

@@ -116,6 +116,6 @@ def descend_once(iteration: Iteration, state: State, patience: int) -> State:
             is_up = (new.fun > old.fun) & (new.nfev < patience)
             return is_running(new) & is_open & (new.direction.slope < 0) & ((new.nit == 0) | is_up)
 
-        return lax.while_loop(is_searching, functools.partial(trip, iteration), old)
+        return control_flow.repeat_briefly(is_searching, functools.partial(trip, iteration), old)
 
     return on_any_device(program, vectors.on_mesh_of(state.variables, iteration), state)
