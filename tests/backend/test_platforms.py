@@ -98,7 +98,7 @@ def test_the_masked_loop_makes_no_extra_step():
         outputs = jax.core.eval_jaxpr(jaxprs.rewrite(jaxpr, masked), consts, maxiter)
         return structure.unflatten(outputs)
 
-    assert "bitcast_convert" in as_on_an_accelerator.lower(0).as_text()  # so it is that form
+    assert "_packed_loop" in as_on_an_accelerator.lower(0).as_text()  # so it is that form
     assert [int(as_on_an_accelerator(maxiter).nit) for maxiter in range(4)] == [0, 1, 2, 3]
     assert as_on_an_accelerator(100).nit == 5  # conjugate gradients end a quadratic in n steps
     assert_allclose(as_on_an_accelerator(100).x, 1, atol=1e-6)
