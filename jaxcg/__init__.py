@@ -5,9 +5,9 @@ from jaxcg._src.adapters.optax.optimizer import conjugate_gradient
 from jaxcg._src.adapters.optax.state import ConjugateGradientState
 from jaxcg._src.adapters.scipy.method import scipy_method
 from jaxcg._src.algorithm.beta import Products
-from jaxcg._src.algorithm.strong_wolfe import StrongWolfe
 from jaxcg._src.algorithm.method import Method, published
 from jaxcg._src.algorithm.status import Status
+from jaxcg._src.algorithm.strong_wolfe import StrongWolfe
 from jaxcg._src.batch.minimize import minimize_batch
 from jaxcg._src.batch.multistart import Minimum, Multistart, multistart, sobol_starts
 from jaxcg._src.core.result import Result

@@ -102,11 +102,12 @@ def test_exact_preconditioner_solves_a_quadratic_at_once():
 
 
 @jax.jit
-def learn(memory, s, y, is_usable):
+def learn(memory, s, y):
     """The memory after one more pair, and the matrix that it then applies."""
 
     def update(g):
-        return memory.update(Pair(s, y, g, s @ y, s @ g, y @ g, g @ g, is_usable), lambda v: v)
+        pair = Pair(s, 1.0 + 0 * s[0], y, g, s @ (g - y), s @ g, s @ y, g @ g, y @ g, False)
+        return memory.update(pair, lambda v: v, g @ g)
 
     return update(y)[0], jax.vmap(lambda g: update(g)[1].vector)(jnp.eye(N))
 
@@ -117,7 +118,7 @@ def test_dense_memory_keeps_the_secant_equation_and_stays_positive_definite():
     for _ in range(25):
         s = rng.normal(size=N) * 10 ** rng.uniform(-3, 3)
         y = s * common.CURVATURES * rng.uniform(0.5, 2, N)
-        memory, matrix = learn(memory, s, y, True)
+        memory, matrix = learn(memory, s, y)
         assert np.linalg.norm(matrix @ y - s) <= 1e-8 * np.linalg.norm(s)
         assert np.linalg.norm(matrix - matrix.T) <= 1e-10 * np.linalg.norm(matrix)
         assert np.linalg.eigvalsh(matrix).min() > 0
@@ -125,7 +126,7 @@ def test_dense_memory_keeps_the_secant_equation_and_stays_positive_definite():
 
 def test_dense_memory_forgets_even_a_pair_that_is_not_finite():
     empty, s = Dense.empty(jnp.zeros(N), jnp.zeros(())), common.START
-    memory, first = learn(empty, s, s * common.CURVATURES, True)
-    memory, matrix = learn(memory, s, s * np.nan, False)
-    np.testing.assert_array_equal(matrix, np.eye(N))
-    np.testing.assert_array_equal(learn(memory, s, s * common.CURVATURES, True)[1], first)
+    memory, first = learn(empty, s, s * common.CURVATURES)
+    memory, matrix = learn(memory, s, s * np.nan)
+    assert np.isfinite(matrix).all()
+    np.testing.assert_array_equal(learn(memory, s, s * common.CURVATURES)[1], first)

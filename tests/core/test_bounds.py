@@ -14,10 +14,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcg
 from jaxcg import Method, Status
 from jaxcg._src.backend.control_flow import masked
+from jaxcg._src.core import loop, paths
+from jaxcg._src.core.descent import trip
 from jaxcg._src.core.objective import Problem
 from jaxcg._src.core.options import Options
 from jaxcg._src.core.state import is_running
-from jaxcg._src.core.trip import trip
 from jaxcg._src.support import jaxprs
 from tests.common import rosenbrock, status_of
 
@@ -55,13 +56,15 @@ def test_random_boxes_match_bounded_least_squares(name):
 
 
 @pytest.mark.parametrize("name", ["pairs", "newest", "none"])
-def test_steps_clear_of_the_bounds_are_those_that_the_masks_would_give(name):
+def test_steps_clear_of_the_bounds_are_those_that_the_masks_would_give(name, monkeypatch):
     """The path leaves one bound, runs clear of all, and meets another."""
+    monkeypatch.setattr(paths, "ALWAYS_MASKED", 0)
     options = Options.of(Problem(rosenbrock), METHODS[name], 1e-6, 0.0, None, None)
     x0 = jnp.array([-0.2, 0.3, 0.5, 0.0])
     iteration, x0 = options.within(x0, -0.2, np.array([0.8, 2, 2, 2])).prepare(x0, None, ())
 
     def both(state, _):
+        state = loop.attend(iteration, state)
         once = functools.partial(trip, iteration)
         consts, jaxpr, structure = jaxprs.trace(once, state)
         leaves = jax.core.eval_jaxpr(masked(jaxpr), consts, *jax.tree.leaves(state))
@@ -75,15 +78,26 @@ def test_steps_clear_of_the_bounds_are_those_that_the_masks_would_give(name):
     assert_allclose(directions[0][runs], directions[1][runs], rtol=1e-6, atol=1e-9)
 
 
+def bodies(program):
+    """The text of each loop's body, with all that it calls."""
+    parts = {re.search(r"%(\S+)", part)[1]: part for part in program.split("\n\n") if "%" in part}
+
+    def whole(name):
+        called = set(re.findall(r"%([\w.-]+)", parts[name])) & parts.keys() - {name}
+        return parts[name] + "".join(map(whole, called))
+
+    return [whole(name) for name in re.findall(r"body=%([\w.-]+)", program)]
+
+
 @pytest.mark.parametrize("name", ["pairs", "newest"])
 def test_the_loop_copies_no_long_array(name):
     def solve(x0):
         return jaxcg.minimize(rosenbrock, x0, lower=0.0, method=METHODS[name]).x
 
     program = jax.jit(solve).lower(np.zeros(40_000)).compile().as_text()
-    loop, entry = program.split("\nENTRY ")
-    assert " while(" in entry and "40000]" in loop
-    assert not re.findall(r"\S*40000\]\S* copy\(", loop)
+    (inner,) = (part for part in bodies(program) if " while(" not in part)
+    assert "40000]" in inner
+    assert not re.findall(r"\S*40000\]\S* copy\(", inner)
 
 
 def test_a_first_search_follows_the_bends_to_a_corner():

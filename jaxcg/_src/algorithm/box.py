@@ -75,10 +75,9 @@ class Box(NamedTuple):
 
         def move(low: Array, high: Array, x: Array) -> Array:
             limits = jnp.finfo(x.dtype)
-            length = jnp.maximum(limits.eps * jnp.abs(x), float(limits.tiny) ** 0.5) * applies
-            return jnp.clip(
-                x + jnp.where(x <= low, length, jnp.where(x >= high, -length, 0)), low, high
-            )
+            length = jnp.maximum(limits.eps * jnp.abs(x), float(limits.tiny) ** 0.5)
+            inward = jnp.where(x <= low, length, jnp.where(x >= high, -length, 0))
+            return jnp.clip(x + jnp.where(applies, inward, 0), low, high)
 
         return self._map(move, x, otherwise=lambda x: x)
 

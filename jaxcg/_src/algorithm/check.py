@@ -1,6 +1,6 @@
 """The check of an answer: can any one unknown still gain? It measures, and needs no units.
 
-Move `x` a little at random, by `s`, and let `y` be the change in the gradient. If f is convex there,
+Move `x` a little at random, by `s`, and let `y` be the change in the gradient. Where f is convex,
 Cauchy and Schwarz give `H_ii >= y_i^2 / s.y`, however badly `s` is scaled. So unknown `i` alone can
 gain at most `(g_i / y_i)^2 s.y / 2`. The same probes tell the unit that each unknown should have.
 """
@@ -66,7 +66,8 @@ def first_probe(lengths: Vector, x: Vector) -> Vector:
         least = max(reach(epsilon), 16) * epsilon * jnp.abs(x).astype(length.dtype)
         return jnp.maximum(length, least)
 
-    return jax.tree.map(jnp.multiply, jax.tree.map(visible, lengths, x), _pattern(x, PROBES))
+    lengths = jax.tree.map(visible, lengths, x)
+    return jax.tree.map(vectors.stretch, lengths, _pattern(x, PROBES))
 
 
 def next_probe(probe: Vector, count: Array) -> Vector:
@@ -88,8 +89,8 @@ def read(
     def ratio(s: Array, r: Array, x: Array, g: Array) -> Array:
         # One that heads for infinity is never small beside its response, but has nothing to gain.
         g, x = jnp.abs(g), jnp.abs(x).astype(s.dtype)
-        is_spent = (g > STEEP * r) & (g * s < r * x) & (g * x < tolerable / size)
-        return jnp.where((g == 0) | is_spent, 0, g / r)
+        is_over = (g > STEEP * r) & (g * s < r * x) & (g * x < tolerable.astype(s.dtype) / size)
+        return jnp.where((g == 0) | is_over, 0, g / r)
 
     def rounding(energy: Array, s: Array, x: Array) -> Array:
         return energy * ((jnp.finfo(x.dtype).eps * jnp.abs(x)).astype(s.dtype) / s) ** 2

@@ -71,7 +71,7 @@ def turn(method: Method, old: Direction, pair: Pair, is_quadratic: Array) -> Dir
         if method.restart:
             keeps &= (run != QUADRATIC_RUN) | (run == age)
             keeps &= age < min(RESTART_PERIOD * vectors.size(pair.grad), 2**31 - 1)
-        age, run = age * keeps, run * keeps
+        age, run = jnp.where(keeps, age, 0), jnp.where(keeps, run, 0)
     beta = jnp.where(keeps, beta, 0)
     vector = vectors.subtract(vectors.scale(beta, pair.direction), shaped.vector)
     slope = jnp.where(keeps, slope, -shaped.grad_squared)

@@ -79,7 +79,7 @@ class Factor(Memory):
     def cleared(self, units: Vector, grad: Vector, norm_squared: Array) -> "Factor":
         dtype = self.basis.dtype
         both_parts = jax.tree.map(
-            lambda u, g: u + 1j * u if jnp.iscomplexobj(g) else u, units, grad
+            lambda u, g: jax.lax.complex(u, u) if jnp.iscomplexobj(g) else u, units, grad
         )
         scales = vectors.flatten(both_parts, dtype)
         return dataclasses.replace(
@@ -153,7 +153,7 @@ class Factor(Memory):
         weights = jnp.where(is_convex, conjugate, 0) + (length - boost) / vv * v
         basis = jnp.where(learns, boost * self.basis + weights[:, None] * s[None, :], self.basis)
 
-        row = self._first_from(self.row + (is_probe & ~repeats))
+        row = self._first_from(jnp.where(is_probe & ~repeats, self.row + 1, self.row))
         row = jnp.where(learns & ~is_convex & (found > CONCAVE), self.rows, row)
         stretch = jnp.where(repeats, jnp.where(is_wild, SHORTER, LONGER), 1).astype(sy.dtype)
         changes = {"basis": basis, "heading": self.heading / length, "row": row, "stretch": stretch}

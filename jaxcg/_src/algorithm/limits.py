@@ -26,6 +26,10 @@ class Limits(NamedTuple):
         """The gradient norm that counts as small."""
         return jnp.fmax(self.tol, self.rtol * start_norm)
 
+    def is_met(self, norm: Array, start_norm: Array) -> Array:
+        """Whether a gradient of this `norm` ends the solve, with no further check."""
+        return norm <= jnp.where(self.is_default, 0, self.threshold(start_norm))
+
 
 def pack_limits(tol: Any, rtol: Any, maxiter: Any, maxfev: Any) -> Any:
     """Check the options and gather them in one array, which is quicker to pass than four."""

@@ -75,6 +75,11 @@ class Search(NamedTuple):
     def is_bracketed(self) -> Array:
         return self.other.step > self.low.step
 
+    @property
+    def is_blocked(self) -> Array:
+        """Whether a NaN or an infinity stands in its way."""
+        return ~self.other.is_finite | (self.failure == Status.NONFINITE.code)
+
     def begin(self, value: Array, slope: Array, step: Array, flatness: Array) -> "Search":
         """The next search, with `step` as its first trial."""
         origin = Trial(jnp.zeros_like(step), value, slope)
@@ -174,14 +179,9 @@ def _decreases(options: StrongWolfe, line: Line, search: Search, finding: Findin
     trial, blind_c1 = finding.trial, max(options.c1, min(BLIND_C1, options.c2 / 2))
     wanted = jnp.where(line.is_blind, blind_c1 * finding.forecast, options.c1 * finding.forecast)
     # Slopes vouch for a straight step that seems to rise. Past a bend they do not.
-    rounding = select(
-        finding.is_bent,
-        BENT_ROUNDING * jnp.finfo(wanted.dtype).eps * jnp.abs(line.value),
-        line.rounding,
-    )
-    limit = jnp.minimum(
-        line.value + wanted + jnp.minimum(rounding, line.rounding) + search.noise, line.ceiling
-    )
+    strict = BENT_ROUNDING * jnp.finfo(wanted.dtype).eps * jnp.abs(line.value)
+    rounding = select(finding.is_bent, jnp.minimum(strict, line.rounding), line.rounding)
+    limit = jnp.minimum(line.value + wanted + rounding + search.noise, line.ceiling)
     # Terms that cancel, as at a minimum of zero, can hide a decrease altogether.
     is_hidden = (trial.value == line.value) & (-finding.forecast < line.most_noise)
     return trial.is_finite & ((trial.value <= limit) | is_hidden)
@@ -230,7 +230,7 @@ def _next_step(line: Line, search: Search) -> tuple[Array, Array]:
 
     # The model is trusted at first. Later a margin makes sure that the bracket shrinks.
     margin = jnp.where(rounds == 1, FIRST_MARGIN, MARGIN).astype(fraction.dtype)
-    least = jnp.where(near.step > 0, margin, FIRST_MARGIN * ~is_parabola)
+    least = jnp.where(near.step > 0, margin, jnp.where(is_parabola, 0, FIRST_MARGIN))
     is_inside = (fraction > 0) & (fraction < 1) & far.is_finite
     is_inside &= (rounds < MODEL_ROUNDS) | (rounds & 1 == 0) | (near.step == 0)
     plain = jnp.where(near.step > 0, 0.5, MARGIN / boldness)

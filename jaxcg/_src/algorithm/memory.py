@@ -5,6 +5,7 @@ All that learn are BFGS approximations of the inverse Hessian, so `P y = s` for 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -90,7 +91,7 @@ class Memory:
     # Whether to take them there. They make this linear CG, which no method beats.
     IS_EXACT_ON_QUADRATICS: ClassVar[bool] = True
     # A scale and pairs can settle into a slow pattern, which a restart after so many steps breaks.
-    LIFETIME: ClassVar[float] = float("inf")
+    LIFETIME: ClassVar[int] = 2**31 - 1
 
     @property
     def learns(self) -> bool:
@@ -308,7 +309,8 @@ class Dense(Memory):
 
 def diagonal(units: Vector) -> Base:
     """The base that suits unknowns of these `units`."""
-    return lambda vector: jax.tree.map(lambda unit, v: unit * (unit * v), units, vector)
+    once = functools.partial(jax.tree.map, vectors.stretch, units)
+    return lambda vector: once(once(vector))
 
 
 def times(matrix: Array, vector: Array, axis: int = 1) -> Array:

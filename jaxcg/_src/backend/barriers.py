@@ -1,9 +1,9 @@
 """Identities that steer XLA: each returns what it is given."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
-from jax import Array, lax
+from jax import lax
 
 from jaxcg._src.support import jax_internals, vectors
 from jaxcg._src.support.vectors import Vector
@@ -27,12 +27,13 @@ def keep_call(results: Tree) -> Tree:
     return jax_internals.set_xla_metadata(results, inlineable="false")
 
 
-def after(reader: Array, new: Vector, old: Vector) -> Vector:
-    """`new`, which is to overwrite `old` only once the scalar `reader` has been computed from it.
+def after(reader: Vector, new: Vector, old: Vector) -> Vector:
+    """`new`, which is to overwrite `old` only once `reader` has been computed from it.
 
     Unless XLA sees that the reading comes first, it sets a copy of `old` aside.
     """
     if vectors.size(new) <= CHEAP_TO_COPY or jax.device_count() > 1:
         return new
-    always = (reader == reader) | (reader != reader)
+    first = jax.tree.leaves(reader)[0].ravel()[0]
+    always = (first == first) | (first != first)
     return vectors.select(always, new, old)

@@ -34,8 +34,8 @@ SAFE_PRIMITIVES = STORAGE | frozenset(
     exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le le_to lgamma log log1p logistic
     lt lt_to max min mul ne neg not one_minus_square or pad polynomial pow reduce_and reduce_max
     reduce_min reduce_or reduce_prod reduce_sum rem reshape reshard rev round rsqrt scatter
-    scatter-add select_n shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-    tanh transpose unstack xor
+    scatter-add select_n shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh transpose unstack xor
     """.split()  # noqa: SIM905
 )
 

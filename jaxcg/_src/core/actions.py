@@ -18,7 +18,7 @@ from jaxcg._src.core.state import Check, State, typed_alike
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
-# A sweep's probe aims for this share of the decrease promised, too little for the Hessian to change,
+# A sweep's probe aims for this share of the decrease promised, so that the Hessian stays as it is,
 SWEEP_SHARE = 1e-4
 # and for this many times what rounding x could do to f.
 SWEEP_ROUNDINGS = 1e3
@@ -40,44 +40,47 @@ def act(iteration: Iteration, state: State, situation: Situation, action: Action
     at, old, like = Point(state.variables, state.grad), state.direction, state.norm
     free, set_aside = vectors.widen(iteration.path.free(*at)), state.plan.set_aside
     units = _units(state, situation, free)
-    squared = vectors.sum_of(lambda unit, g: jnp.abs(unit * g) ** 2, units, free, like=like)
+    squared = vectors.sum_of(lambda unit, g: (unit * jnp.abs(g)) ** 2, units, free, like=like)
 
-    kept = old
-    if set_aside is not None:
-        set_aside = vectors.select(situation.was_check, set_aside, old.vector)
-        kept = old._replace(vector=set_aside)
     clears, is_pinned = action.restarts, iteration.path.touches(at.x)
     if is_pinned is not None and old.memory.rows:  # from the axes, no probe moves a pinned variable
         clears |= action.sweeps & vectors.any_of(is_pinned, like)
-    new = vectors.select(clears, restarted(iteration, state, units, squared), kept)
-    step = blind_step(iteration, state, new, situation.now.leverage)
+    fresh = restarted(iteration, state, units, squared)
+    kept = fresh._replace(slope=old.slope, memory=old.memory)
+    if set_aside is not None:
+        set_aside = vectors.select(situation.was_check, set_aside, old.vector)
+        kept = old._replace(vector=set_aside)
+    new = vectors.select(clears, fresh, kept)
+    step = jnp.where(action.restarts, blind_step(iteration, state, new, situation.now.leverage), 1)
 
     if isinstance(new.memory, Factor):
-        now = situation.now
-        noise = progress.rounding(iteration.epsilon, now.value) + state.search.noise
-        noise += SWEEP_ROUNDINGS * vectors.epsilon(at.x) * now.leverage
-        energy = jnp.maximum(SWEEP_SHARE * jnp.where(action.restarts, squared, now.promised), noise)
-        memory, probe = new.memory.sweep(jnp.sqrt(energy), is_pinned, free)
+        decrease = jnp.where(action.restarts, squared, situation.now.promised)
+        reach = _sweep_reach(iteration, state, situation, decrease)
+        memory, probe = new.memory.sweep(reach, is_pinned, free)
         new = vectors.select(action.sweeps, new._replace(vector=probe, memory=memory), new)
         step = jnp.where(action.sweeps, 1, step)
 
-    flatness = direction.first_flatness(iteration.method, new)
-    begun = state.search.begin(situation.now.value, new.slope, step, flatness)
-    begun = begun._replace(failure=jnp.full_like(begun.failure, Status.RUNNING.code))
-    search = vectors.select(action.restarts | action.sweeps, begun, state.search)
+    # A probe is a step of 1. The slope is scaled to match, so that the decrease promised stands.
     probe = _first_probe(iteration, state, situation, action.level, units, squared)
-    vector = vectors.select(action.probes, probe, new.vector)
+    probing = new._replace(vector=probe, slope=state.search.step * old.slope)
+    new, step = vectors.select(action.probes, (probing, jnp.ones_like(step)), (new, step))
+    failure = jnp.where(state.search.is_blocked, Status.NONFINITE.code, state.search.failure)
+    failure = jnp.where(action.probes & ~situation.is_start, failure, Status.RUNNING.code)
+    flatness = direction.first_flatness(iteration.method, new)
+    search = state.search.begin(situation.now.value, new.slope, step, flatness)
+    search = search._replace(failure=failure)
     if iteration.box is not None:
-        again = state.search._replace(
-            step=jnp.ones_like(step), flatness=jnp.full_like(step, jnp.inf)
+        again = search._replace(
+            step=jnp.ones_like(step),
+            flatness=jnp.full_like(step, jnp.inf),
+            failure=state.search.failure,
         )
-        vector, search = vectors.select(
-            action.moves_in, (iteration.box.inward(at.x), again), (vector, search)
-        )
+        inward = new._replace(vector=iteration.box.inward(at.x))
+        new, search = vectors.select(action.moves_in, (inward, again), (new, search))
     return typed_alike(
         state._replace(
             step=jnp.where(action.sweeps, 1, jnp.where(action.restarts, 0, state.step)),
-            direction=new._replace(vector=vector),
+            direction=new,
             search=search,
             check=Check(check.PROBES * action.probes.astype(jnp.int32), check.no_response(free)),
             plan=state.plan._replace(set_aside=set_aside),
@@ -106,6 +109,14 @@ def blind_step(iteration: Iteration, state: State, new: Direction, leverage: Arr
         return jnp.ones_like(leverage)
     value, epsilon = state.fun.astype(leverage.dtype), vectors.epsilon(state.variables)
     return line_search.blind_step(value, new.slope, leverage, epsilon)
+
+
+def _sweep_reach(
+    iteration: Iteration, state: State, situation: Situation, decrease: Array
+) -> Array:
+    noise = progress.rounding(iteration.epsilon, situation.now.value) + state.search.noise
+    noise += SWEEP_ROUNDINGS * vectors.epsilon(state.variables) * situation.now.leverage
+    return jnp.sqrt(jnp.maximum(SWEEP_SHARE * decrease, noise))
 
 
 def _units(state: State, situation: Situation, free: Vector) -> Vector:

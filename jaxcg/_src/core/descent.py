@@ -25,12 +25,10 @@ from jaxcg._src.backend import barriers, control_flow
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Evaluation
 from jaxcg._src.core.paths import Caution, Leg, Point, Sums
+from jaxcg._src.core.schedule import STEADY_STEPS
 from jaxcg._src.core.state import Check, State, is_checking, is_starting, promised, typed_alike
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
-
-# Curvature is measured only after this many steps along which f looked quadratic.
-STEADY_STEPS = 2
 
 
 class Sample(NamedTuple):
@@ -67,10 +65,8 @@ def _take(iteration: Iteration, sample: Sample, old: State) -> State:
     base = vectors.select(is_probe, here, there)
     norm_squared = vectors.select(is_probe, old.norm**2, sample.sums.norm_squared)
 
-    origin, noise = (
-        Trial(jnp.zeros_like(trial.step), line.value, line.slope),
-        line.rounding + old.search.noise,
-    )
+    origin = Trial(jnp.zeros_like(trial.step), line.value, line.slope)
+    noise = line.rounding + old.search.noise
     change = vectors.subtract(*vectors.widen((there.grad, here.grad)))
     rise = trial.slope - line.slope
     if memory.rows:  # a probe's rise is too small a share of its slope to be their difference
@@ -111,7 +107,7 @@ def _take(iteration: Iteration, sample: Sample, old: State) -> State:
             fun=fun,
             grad=grad,
             aux=aux,
-            nit=old.nit + ~(is_probe | is_starting(old)),
+            nit=jnp.where(is_probe | is_starting(old), old.nit, old.nit + 1),
             norm=norm,
             least_norm=jnp.fmin(old.least_norm, norm),
             step=vectors.select(is_probe, old.step, trial.step),
@@ -156,7 +152,8 @@ def _note_response(iteration: Iteration, sample: Sample, state: State) -> State:
 def needs_decision(iteration: Iteration, state: State) -> Array:
     """Whether something has happened that the inner loop cannot deal with."""
     plan, search = state.plan, state.search
-    negligible = progress.negligible_share(iteration.epsilon) * jnp.abs(state.fun)
+    size = jnp.abs(state.fun).astype(plan.goal.dtype)
+    negligible = progress.negligible_share(iteration.epsilon) * size
     goal = jnp.minimum(jnp.maximum(plan.goal, negligible), plan.highest_goal)
     is_steady = state.direction.quadratic_run >= STEADY_STEPS
     is_due = (state.nit >= plan.due) | (is_steady & (state.nfev >= plan.measure_due))
@@ -168,7 +165,6 @@ def needs_decision(iteration: Iteration, state: State) -> Array:
 
 
 def trial_point(iteration: Iteration, state: State, step: Array) -> Vector:
-    step = vectors.select(is_checking(state), jnp.ones_like(step), step)
     return iteration.path.move(state.variables, step, state.direction.vector, state.caution)
 
 
@@ -192,21 +188,18 @@ def _try(iteration: Iteration, state: State) -> tuple[Sample, list[Finding], Arr
         is_accepted = line_search.accepts(options, line, state.search, finding, rounds_left)
         return Sample(x, evaluation, sums, finding), is_accepted
 
-    is_probe = state.direction.memory.is_sweeping
+    is_probe, is_check = state.direction.memory.is_sweeping, is_checking(state)
     if options.width == 1:
         sample, is_accepted = at(state.search.step)
         findings = [sample.finding]
     else:
         steps = line_search.trial_steps(state.search, options.width)
-        samples, are_accepted = jax.vmap(at)(jnp.where(is_probe, state.search.step, steps))
-        flattest = jnp.argmin(
-            jnp.where(are_accepted, jnp.abs(samples.finding.trial.slope), jnp.inf)
-        )
+        samples, are_accepted = jax.vmap(at)(steps)
+        slopes = jnp.where(are_accepted, jnp.abs(samples.finding.trial.slope), jnp.inf)
+        flattest = jnp.where(is_probe | is_check, 0, jnp.argmin(slopes))
         sample, is_accepted = jax.tree.map(lambda stack: stack[flattest], (samples, are_accepted))
         findings = [
             jax.tree.map(lambda v, i=i: v[i], samples.finding) for i in range(options.width)
         ]
-    is_accepted = (is_accepted | is_starting(state) | is_probe) & jnp.logical_not(
-        is_checking(state)
-    )
+    is_accepted = (is_accepted | is_starting(state) | is_probe) & jnp.logical_not(is_check)
     return sample, findings, is_accepted

@@ -66,21 +66,13 @@ class Iteration:
         return left if self.width == 1 else left // self.width
 
     def is_solved(self, state: State, norm: Array) -> Array:
-        """Whether a gradient of this `norm` ends the solve, with no further check."""
-        threshold = self.limits.threshold(state.plan.record.start_norm)
-        return norm <= jnp.where(self.limits.is_default, 0, threshold)
+        return self.limits.is_met(norm, state.plan.record.start_norm)
 
     def line(self, state: State) -> Line:
         """The line along which `state` searches."""
-        options, slope, start = (
-            self.method.line_search,
-            state.direction.slope,
-            state.plan.record.start_value,
-        )
-        value, is_blind = (
-            state.fun.astype(slope.dtype),
-            (state.step == 0) & (options.first_step != "unit"),
-        )
+        options, slope = self.method.line_search, state.direction.slope
+        value, start = state.fun.astype(slope.dtype), state.plan.record.start_value
+        is_blind = (state.step == 0) & (options.first_step != "unit")
         if not options.approximate:
             return Line(value, slope, 0 * slope, 0 * slope, start, is_blind)
         # The first step alone can be long enough to find a plateau just above the start.
@@ -89,17 +81,10 @@ class Iteration:
             4 * self.epsilon * jnp.abs(start),
             progress.rounding(self.epsilon, start),
         )
-        most_noise = max(MOST_NOISE, self.epsilon**0.5) * jnp.maximum(
-            jnp.abs(value), jnp.abs(start)
-        )
-        return Line(
-            value,
-            slope,
-            progress.rounding(self.epsilon, value),
-            most_noise,
-            start + spare,
-            is_blind,
-        )
+        size = jnp.maximum(jnp.abs(value), jnp.abs(start))
+        most_noise = max(MOST_NOISE, self.epsilon**0.5) * size
+        rounding = progress.rounding(self.epsilon, value)
+        return Line(value, slope, rounding, most_noise, start + spare, is_blind)
 
     def blank(self, x: Vector, fixed: Any = None) -> State:
         """The state before the first evaluation, which is a trial of length zero."""

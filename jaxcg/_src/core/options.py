@@ -8,8 +8,8 @@ import jax
 from jax import Array
 
 from jaxcg._src.algorithm.box import Box
-from jaxcg._src.algorithm.method import Method, as_method
 from jaxcg._src.algorithm.limits import pack_limits
+from jaxcg._src.algorithm.method import Method, as_method
 from jaxcg._src.core import bounds, variables
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Objective, Problem

@@ -112,12 +112,7 @@ class Straight:
 
     def overwrite(self, old: Point, new: Point, direction: Direction) -> Point:
         """`new`, in the place of `old` once the new `direction` has read that."""
-        first = (
-            jax.tree.leaves(direction.vector)[0].ravel()[0]
-            if vectors.size(old.x) > 1000 and jax.device_count() == 1
-            else direction.slope
-        )
-        return Point(new.x, barriers.after(first, new.grad, old.grad))
+        return Point(new.x, barriers.after(direction.vector, new.grad, old.grad))
 
 
 class Bent(Straight):
@@ -179,7 +174,7 @@ class Bent(Straight):
 
     def is_stopped(self, at: Point, tolerable: Array) -> Vector:
         def test(is_held: Array, room: Array, g: Array) -> Array:
-            return is_held | ((jnp.abs(g) * room <= tolerable) & (g != 0))
+            return is_held | (((jnp.abs(g) * room).astype(tolerable.dtype) <= tolerable) & (g != 0))
 
         return jax.tree.map(test, self.box.is_held(*at), self.box.room(*at), at.grad)
 

@@ -21,6 +21,8 @@ from jaxcg._src.support.vectors import Vector
 
 class Situation(NamedTuple):
     is_start: Array
+    is_unmoved: Array
+    """Whether the start may be the answer."""
     was_check: Array
     now: Standing
     progress: Progress
@@ -59,5 +61,6 @@ def observe(iteration: Iteration, state: State) -> tuple[Situation, State]:
     )
     limit = 2 * jnp.where(limits.is_default, 0, limits.threshold(record.start_norm))
     is_zero = ~vectors.any_leaf(lambda g: jnp.abs(g).astype(like.dtype) > limit, free, like)
-    situation = Situation(is_start, was_check, now, seen, found, is_zero)
+    is_unmoved = limits.is_default & (state.nit == 0)
+    situation = Situation(is_start, is_unmoved, was_check, now, seen, found, is_zero)
     return situation, state._replace(direction=state.direction._replace(vector=vector))

@@ -19,7 +19,6 @@ from jaxcg._src.core.result import Result
 from jaxcg._src.core.state import State, is_running
 from jaxcg._src.derivatives.implicit import detach
 from jaxcg._src.monitoring import callbacks, stretches
-from jaxcg._src.monitoring import history as histories
 from jaxcg._src.monitoring.callbacks import Callback, Iterate
 from jaxcg._src.monitoring.progress_bars import SolveBar
 from jaxcg._src.monitoring.stretches import Paused, Summary

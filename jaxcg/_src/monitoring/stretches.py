@@ -1,12 +1,9 @@
 """A stretch: the steps that a watched solve takes between two looks at it."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._src.algorithm.status import Status
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.result import Result
 from jaxcg._src.core.state import State, is_running

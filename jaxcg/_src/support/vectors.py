@@ -46,6 +46,11 @@ def scale(factor: Array, vector: Vector) -> Vector:
     return jax.tree.map(lambda v: factor.astype(v.dtype) * v, vector)
 
 
+def stretch(lengths: Array, leaf: Array) -> Array:
+    """A leaf, which may be complex, times a real number for each entry."""
+    return lengths.astype(leaf.dtype) * leaf
+
+
 def subtract(left: Vector, right: Vector) -> Vector:
     return jax.tree.map(jnp.subtract, left, right)
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from examples import lennard_jones
-from jaxcg._src.algorithm.curvature import Factor
+from jaxcg._src.algorithm.factor import Factor
 from jaxcg._src.algorithm.interpolation import Trial, final_curvature
 from jaxcg._src.algorithm.memory import Limited
 
@@ -30,10 +30,10 @@ def test_a_sweep_measures_the_inverse_hessian():
     for seed in range(5):
         H = hessian(seed, 1e7)
         state = solver.init(np.zeros(N), H)
-        while not (state.nfev > state.direction.memory.swept_nfev > 0):
+        while state.direction.memory.reach == 0 or state.direction.memory.is_sweeping:
             state = solver.step(state, H)
         factor = state.direction.memory
-        assert_allclose(factor.scale * factor.basis @ H @ factor.basis.T, np.eye(N), atol=1e-2)
+        assert_allclose(factor.basis @ H @ factor.basis.T, np.eye(N), atol=1e-2)
         assert state.nfev < 3 * N
         assert_allclose(state.x, 1, atol=1e-2)
 
