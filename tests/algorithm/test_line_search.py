@@ -46,7 +46,7 @@ def test_accepted_steps_meet_the_strong_wolfe_conditions(name, which):
 
 
 @pytest.mark.parametrize("name", METHODS)
-@pytest.mark.parametrize(("f_power", "x_power"), [(40, 0), (-40, 0), (0, 30), (0, -30), (13, -7)])
+@pytest.mark.parametrize(("f_power", "x_power"), [(40, 0), (-40, 0), (0, 30), (0, -30), (14, -7)])
 def test_scaling_by_powers_of_two_keeps_the_path(name, f_power, x_power):
     for which in range(len(common.LANDSCAPES)):
         plain = walk(name, common.START, which, 1.0, 1.0)

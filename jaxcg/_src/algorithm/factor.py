@@ -84,7 +84,7 @@ class Factor(Memory):
         scales = vectors.flatten(both_parts, dtype)
         return dataclasses.replace(
             self,
-            basis=jnp.eye(self.rows, dtype=dtype) * scales,
+            basis=jnp.eye(self.rows, dtype=dtype) * scales[None, :],
             heading=-scales * vectors.flatten(grad, dtype),
             reach=jnp.zeros_like(self.reach),
             scales=scales,

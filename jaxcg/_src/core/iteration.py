@@ -143,7 +143,8 @@ class Iteration:
         """Reopen a solve that ended on earlier limits, or on a tolerance that is now tighter."""
         status = state.status
         was_limited = (status == Status.MAXITER.code) | (status == Status.MAXFEV.code)
-        is_short = (status == Status.SUCCESS.code) & ~self.limits.is_default
+        was_checked = self.limits.is_default & (state.direction.slope == 0)  # a check leaves none
+        is_short = (status == Status.SUCCESS.code) & ~was_checked
         is_short &= ~self.is_solved(state, state.norm)
         is_open = was_limited | is_short | (status == Status.STOPPED.code)
         return state._replace(status=jnp.where(is_open, Status.RUNNING.code, status))
