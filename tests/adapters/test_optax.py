@@ -192,6 +192,40 @@ def test_chain_scan_and_vmap_on_a_float32_plateau():
     assert optax.tree.get(state, "count").tolist() == [60] * 3
 
 
+def test_pairs_find_the_units_of_a_regression_and_keep_their_meaning():
+    rng, units = np.random.default_rng(0), np.logspace(-2, 2, 40)
+    features = units * rng.normal(size=(200, 40))
+    answer = (1 + 1j) / units
+
+    def loss(params):
+        return jnp.sum(jnp.abs(features @ (jnp.append(*params) - answer)) ** 2)
+
+    start = (jnp.zeros((3, 10), complex), jnp.zeros(10, complex))
+    params, state = scan(jaxcg.conjugate_gradient(), loss, start, 35)
+    np.testing.assert_allclose(flat(params), answer, rtol=1e-3)  # optax.lbfgs is still 100% off
+    changes = np.hstack([rows[10:].reshape(10, -1) for rows in state.memory["pairs"]])
+    gram = (changes @ changes.conj().T).real
+    np.testing.assert_allclose(state.memory["gram"], gram, atol=1e-6 * gram.max())
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("loss_dtype", [jnp.float32, jnp.bfloat16])
+def test_half_precision_with_the_value_from_the_state(loss_dtype):
+    def loss(x):
+        return jnp.sum((x.astype(loss_dtype) - 3) ** 2)
+
+    optimizer, x = jaxcg.conjugate_gradient("hybrid"), jnp.zeros(2, jnp.bfloat16)
+    state = optimizer.init(x)
+    if loss_dtype != jnp.float32:  # `init` does not see the loss
+        state = state._replace(value=state.value.astype(loss_dtype))
+    for _ in range(3):
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        x = optax.apply_updates(x, updates)
+    assert x.tolist() == [3, 3]
+    assert state.value.dtype == loss_dtype
+
+
 def test_colliding_keys_appear_only_in_grad():
     params = dict.fromkeys(["value", "grad", "count"], jnp.ones(2))
     state = jaxcg.conjugate_gradient(METHODS["pairs"]).init(params)

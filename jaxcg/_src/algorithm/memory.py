@@ -282,6 +282,9 @@ class Dense(Memory):
     matrix: Array
     """Zero until the first pair."""
 
+    # The first pair's scale fits the stiffest direction, so the others start this much larger.
+    SEED = 3.0
+
     @classmethod
     def empty(cls, grad: Vector, like: Array) -> "Dense":
         return cls(jnp.zeros((vectors.size(grad),) * 2, like.dtype))
@@ -290,7 +293,7 @@ class Dense(Memory):
         dtype, sy = self.matrix.dtype, pair.curvature
         s, y, g = (vectors.flatten(vector, dtype) for vector in (pair.move, pair.change, pair.grad))
         # The first pair starts from this multiple of the identity.
-        seed = jnp.where(self.matrix[0, 0] == 0, sy / jnp.sum(y * y), 0)
+        seed = jnp.where(self.matrix[0, 0] == 0, self.SEED * sy / jnp.sum(y * y), 0)
         image = times(self.matrix, y) + seed * y
         ratio = jnp.sum(y * image) / sy
         boost = jnp.clip(1 / ratio, 1, LARGEST_BOOST)

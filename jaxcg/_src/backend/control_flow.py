@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
-from jaxcg._src.backend import scalars, single_kernel
+from jaxcg._src.backend import scalars
 from jaxcg._src.support import jax_internals, jaxprs
 from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
 
@@ -61,6 +61,10 @@ def repeat_briefly(
         return lax.while_loop(goes_on, body, carry)
 
 
+def is_brief(equation: JaxprEqn) -> bool:
+    return _is_in(equation, _BRIEF)
+
+
 def masked(jaxpr: Jaxpr) -> Jaxpr:
     """`jaxpr` with masks in place of each `branch` and `repeat`, on a JAX that is tested."""
     if not jax_internals.IS_TESTED:
@@ -68,14 +72,14 @@ def masked(jaxpr: Jaxpr) -> Jaxpr:
     return jaxprs.rewrite(without_shortcuts(jaxpr), _mask)
 
 
-def masked_in_loops(jaxpr: Jaxpr) -> Jaxpr:
+def masked_in_loops(jaxpr: Jaxpr, is_local: bool = True) -> Jaxpr:
     """`masked`, but each `repeat` runs to its end, and a `branch` outside one is still a branch.
 
     So what is rare costs nothing until it is needed. Under `vmap` all would wait for the slowest.
     """
     if not jax_internals.IS_TESTED:
         return jaxpr
-    largest = scalars.SMALL if single_kernel.is_local() else 1  # only a number is never split
+    largest = scalars.SMALL if is_local else 1  # only a number is never split
     rule = functools.partial(_mask_loop, _in_blocks, largest)
     return jaxprs.rewrite(without_shortcuts(jaxpr), rule)
 
@@ -98,7 +102,7 @@ def _mask_loop(drive: Driver, largest: int, equation: JaxprEqn) -> Callable[...,
         return None
     if parameters["cond_jaxpr"].out_avals[0].shape:  # vmap has masked it
         return None
-    drive = lax.while_loop if _is_in(equation, _BRIEF) else drive
+    drive = lax.while_loop if is_brief(equation) else drive
     return functools.partial(_packed_loop, drive, largest, parameters)
 
 

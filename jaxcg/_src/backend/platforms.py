@@ -57,7 +57,9 @@ def _for_cpu(jaxpr: Jaxpr, is_batched: bool = False) -> Program:
 def _for_accelerator(jaxpr: Jaxpr, is_batched: bool = False) -> Program:
     if jaxpr.effects:  # they would show the spare work of masks
         return _plain(jaxpr)
-    return _plain((control_flow.masked if is_batched else control_flow.masked_in_loops)(jaxpr))
+    if is_batched:
+        return _plain(control_flow.masked(jaxpr))
+    return _plain(control_flow.masked_in_loops(jaxpr, single_kernel.is_local()))
 
 
 def _evaluate(

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxcg._src.backend import rewrites, tall_matrices
+from jaxcg._src.backend import control_flow, rewrites, tall_matrices
 from jaxcg._src.support import jax_internals, jaxprs
 from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
 
@@ -66,7 +66,13 @@ def can_be_one_kernel(jaxpr: Jaxpr) -> bool:
     if not jax_internals.IS_TESTED or not is_local():
         return False
     ends = (*jaxpr.constvars, *jaxpr.invars, *jaxpr.outvars)  # some may only pass through
-    return all(_is_real(end.aval) for end in ends) and all(map(_is_safe, jaxprs.equations(jaxpr)))
+    equations = list(jaxprs.equations(jaxpr))
+    if not all(_is_real(end.aval) for end in ends) or not all(map(_is_safe, equations)):
+        return False
+    # A kernel is slow on a tall matrix unless it turns it, which a few products do not repay.
+    kinds: list[Any] = [end.aval for end in ends]
+    has_tall = any(tall_matrices.is_tall(k) and k.size >= rewrites.LIBRARY_SIZE for k in kinds)
+    return not (has_tall and any(map(control_flow.is_brief, equations)))
 
 
 def is_local() -> bool:

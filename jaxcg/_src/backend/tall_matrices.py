@@ -21,12 +21,12 @@ def by_columns(jaxpr: Jaxpr, inputs: Sequence[Array]) -> tuple[Jaxpr, list[Array
     """The same call, with each tall input transposed if it only ever multiplies vectors."""
     arrays, count = list(inputs), len(jaxpr.constvars)
     for index, variable in enumerate(jaxpr.invars):
-        if _is_tall(variable.aval) and (changed := _transposed(jaxpr, index)):
+        if is_tall(variable.aval) and (changed := _transposed(jaxpr, index)):
             jaxpr, arrays[count + index] = changed, arrays[count + index].T
     return jaxpr, arrays
 
 
-def _is_tall(kind: Any) -> bool:
+def is_tall(kind: Any) -> bool:
     return kind.ndim == 2 and 1 < kind.shape[1] <= min(MOST_COLUMNS, kind.shape[0] // TALLNESS)
 
 

@@ -104,18 +104,15 @@ def advance(
 
 @packed.meanwhile
 def descend_once(iteration: Iteration, state: State, patience: int) -> State:
-    """Descend for one step, with no decision.
+    """Descend for one step, with no decision. The caller gives it the form for its device.
 
     Like a whole solve it crosses a rise that is only rounding, but for `patience` evaluations it
     tries not to end on one.
     """
 
-    def program(iteration: Iteration, old: State) -> State:
-        def is_searching(new: State) -> Array:
-            is_open = (new.search.failure == Status.RUNNING.code) | new.search.is_last_resort
-            is_up = (new.fun > old.fun) & (new.nfev < patience)
-            return is_running(new) & is_open & (new.direction.slope < 0) & ((new.nit == 0) | is_up)
+    def is_searching(new: State) -> Array:
+        is_open = (new.search.failure == Status.RUNNING.code) | new.search.is_last_resort
+        is_up = (new.fun > state.fun) & (new.nfev < patience)
+        return is_running(new) & is_open & (new.direction.slope < 0) & ((new.nit == 0) | is_up)
 
-        return control_flow.repeat_briefly(is_searching, functools.partial(trip, iteration), old)
-
-    return on_any_device(program, vectors.on_mesh_of(state.variables, iteration), state)
+    return control_flow.repeat_briefly(is_searching, functools.partial(trip, iteration), state)

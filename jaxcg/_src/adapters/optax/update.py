@@ -12,19 +12,22 @@ from jax import Array
 
 from jaxcg._src.adapters.optax import restrictions
 from jaxcg._src.adapters.optax.restrictions import Altered
+from jaxcg._src.adapters.optax.scaled_pairs import ScaledPairs
 from jaxcg._src.adapters.optax.state import ConjugateGradientState, load_memory, store_memory
 from jaxcg._src.algorithm import direction, progress
 from jaxcg._src.algorithm.box import Box, without
 from jaxcg._src.algorithm.direction import Direction
 from jaxcg._src.algorithm.limits import UNLIMITED, pack_limits
+from jaxcg._src.algorithm.memory import Limited
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.algorithm.status import Status
+from jaxcg._src.backend.platforms import on_any_device
 from jaxcg._src.core import actions, loop
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.objective import Objective
 from jaxcg._src.core.paths import Point
 from jaxcg._src.core.state import State, is_running, typed_alike
-from jaxcg._src.support import vectors
+from jaxcg._src.support import cost, vectors
 from jaxcg._src.support.vectors import Vector
 
 # Evaluations without a lower value or gradient before resting, plus half of those before them.
@@ -50,7 +53,22 @@ def take_step(
         is_frozen = restrictions.frozen(altered, grad, stored, like)
         objective = restrictions.masking(objective, is_frozen, x)
     iteration = Iteration.create(objective, method, limits, box)
-    is_clipped = _is_outside(box, x, vectors.zeros_of(objective.types.value))
+    operands = vectors.on_mesh_of(x, iteration), stored, x, jnp.asarray(value), grad, is_frozen
+    end, has_moved, state = on_any_device(_update, *operands)
+    updates = restrictions.signed_step(x, end, box)
+    return vectors.select(has_moved, updates, vectors.zeros_like(updates)), state
+
+
+def _update(
+    iteration: Iteration,
+    stored: ConjugateGradientState,
+    x: Vector,
+    value: Array,
+    grad: Vector,
+    is_frozen: Vector | None,
+) -> tuple[Vector, Array, ConjugateGradientState]:
+    """The new parameters, whether they are new, and the next state."""
+    is_clipped = _is_outside(iteration.box, x, vectors.zeros_of(iteration.objective.types.value))
     old = _rebuild(iteration, stored, x, value, grad, is_frozen, is_clipped)
     new = loop.descend_once(iteration, old, PATIENCE)
     status, search = _review(iteration, stored, old, new)
@@ -60,9 +78,7 @@ def take_step(
     is_futile = (status == Status.PRECISION_LIMIT.code) & (new.fun == old.fun)
     is_finite = vectors.all_finite(new.variables, new.norm)
     moves = (new.nit > 0) & (new.fun <= old.fun) & ~is_futile & is_finite
-    end = vectors.select(moves, new._replace(direction=None), old._replace(direction=None))
-    updates = restrictions.signed_step(x, end.variables, box)
-    updates = vectors.select(moves | is_clipped, updates, vectors.zeros_like(updates))
+    end = vectors.select(moves, new, old._replace(direction=new.direction))
     status = jnp.where(is_finite | ~is_running(old), status, Status.NONFINITE.code)
     state = ConjugateGradientState(
         count=stored.count + (stored.count < UNLIMITED).astype(jnp.int32),
@@ -77,7 +93,7 @@ def take_step(
     )
     # The loss may be finer than the parameters, but the state must keep the dtypes of `init`.
     leaves = vectors.cast_like(jax.tree.leaves(state), jax.tree.leaves(stored))
-    return updates, jax.tree.unflatten(jax.tree.structure(state), leaves)
+    return end.variables, moves | is_clipped, jax.tree.unflatten(jax.tree.structure(state), leaves)
 
 
 def _review(
@@ -96,7 +112,7 @@ def _review(
 
     failure, stall = new.search.failure, progress.stall(record, start_norm, epsilon)
     is_stuck = (new.nit == 0) | (new.fun > old.fun)
-    is_idle = idle > PATIENCE + ((stored.nfev + new.nfev - idle) >> 1)
+    is_idle = idle > PATIENCE + jax.lax.div(stored.nfev + new.nfev - idle, jnp.int32(2))
     status = jnp.where(is_stuck & (failure <= Status.LINE_SEARCH_FAILED.code), stall, failure)
     status = jnp.where(is_idle, Status.PRECISION_LIMIT.code, status)
     status = jnp.where(new.norm == 0, Status.SUCCESS.code, status)
@@ -134,7 +150,7 @@ def _rebuild(
     """The core's state at the start of a search. The data or `x` may have changed meanwhile."""
     blank, search = iteration.blank(x), stored.search
     like = blank.norm
-    state = blank._replace(fun=jnp.asarray(value).astype(blank.fun.dtype), grad=grad)
+    state = blank._replace(fun=value.astype(blank.fun.dtype), grad=grad)
     if is_frozen is not None:
         state = state._replace(grad=without(is_frozen, grad), aux=vectors.conjugate(grad))
     free = iteration.path.free(state.variables, state.grad)
@@ -197,6 +213,9 @@ def _resume_direction(
     surprise_squared, *squares = (vectors.dot(v, v, like) for v in (surprise, grad, expected))
     vector = jax.tree.unflatten(structure, stored.direction)
     is_plain = iteration.method.preconditioner is None
+    memory = load_memory(stored.memory, free, like.dtype, is_plain)
+    if is_plain and isinstance(memory, Limited):
+        memory = ScaledPairs.if_repaid(memory, cost.operations(iteration.objective.jaxpr))
     kept = Direction(
         vector=vector,
         slope=vectors.dot(free, vector, like),
@@ -204,7 +223,7 @@ def _resume_direction(
         beta=jnp.zeros_like(like),
         age=search["age"],
         quadratic_run=search["quadratic_run"],
-        memory=load_memory(stored.memory, free, like.dtype, is_plain),
+        memory=memory,
     )
     kept = iteration.path.confine(vectors.vary(kept, vectors.varying_axes(like)), at)
     # A direction made for quite another gradient is downhill only by chance.
@@ -215,7 +234,7 @@ def _resume_direction(
         goes_on &= ~anywhere(lambda held, d: held & (d != 0), is_frozen, vector)
     if is_frozen is not None or iteration.box is None:
         is_same &= ~anywhere(lambda g, d: (g != 0) & (d == 0), free, vector)
-    ones = jax.tree.map(lambda _: 1, free)
+    ones = jax.tree.map(lambda _: jnp.ones_like(like), free)
     fresh = actions.restarted(iteration, state._replace(direction=kept), ones, state.norm**2)
     return (
         vectors.select(goes_on, kept, vectors.vary(fresh, vectors.varying_axes(like))),
