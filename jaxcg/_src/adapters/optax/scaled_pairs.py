@@ -16,6 +16,8 @@ from jaxcg._src.support.vectors import Vector
 
 # With fewer pairs, a diagonal fits them by chance.
 FEWEST_PAIRS = 5
+# Chance alone explains some of the misfit, so a small share counts for less: it has this power.
+DOUBT = 1.5
 # The operations that the diagonal adds to a step, for each stored number.
 COST = 10
 
@@ -69,7 +71,7 @@ class ScaledPairs(Limited):
         changes = jax.tree.map(lambda rows: sizes(rows[length:]), self.pairs)
         move, change = (jnp.sqrt(vectors.dot(v, v, like)) for v in (moves, changes))
         share = 1 - vectors.dot(moves, changes, like) / (move * change)
-        share = jnp.where(jnp.sum(is_filled) >= FEWEST_PAIRS, share, 0)
+        share = jnp.where(jnp.sum(is_filled) >= FEWEST_PAIRS, jnp.abs(share) ** DOUBT, 0)
 
         def entry(s: Array, y: Array) -> Array:
             ratio = s / y * (change / move).astype(s.dtype)
