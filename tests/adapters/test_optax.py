@@ -194,7 +194,7 @@ def test_chain_scan_and_vmap_on_a_float32_plateau():
 
 def test_pairs_find_the_units_of_a_regression_and_keep_their_meaning():
     rng, units = np.random.default_rng(0), np.logspace(-2, 2, 40)
-    features = units * rng.normal(size=(200, 40))
+    features = units * rng.normal(size=(300, 40))
     answer = (1 + 1j) / units
 
     def loss(params):

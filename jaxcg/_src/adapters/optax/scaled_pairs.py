@@ -5,12 +5,15 @@ changes to their moves: it minimises the misfit `sum((s.D^-1 s + y.D y) / s.y)`.
 """
 
 import dataclasses
+import functools
+import math
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._src.algorithm.memory import Base, Limited, Pair, Shaped, _combine, _project, times
+from jaxcg._src.backend import barriers
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
@@ -19,7 +22,9 @@ FEWEST_PAIRS = 5
 # Chance alone explains some of the misfit, so a small share counts for less: it has this power.
 DOUBT = 1.5
 # The operations that the diagonal adds to a step, for each stored number.
-COST = 10
+COST = 20
+# A CPU is slow to reduce over a leading axis, so a few long rows are added one by one.
+FEW_ROWS, LONG_ROW = 16, 2048
 
 
 @jax.tree_util.register_dataclass
@@ -56,19 +61,23 @@ class ScaledPairs(Limited):
         return ScaledPairs(**vars(super().cleared(units, grad, norm_squared)))
 
     def _diagonal(self) -> Vector:
-        """`D`, to the power of the share of a scalar's misfit that it removes.
+        """`D`, to a power that grows with the share of a scalar's misfit that it removes.
 
         In full it would feed on itself, since an unknown that it enlarges makes longer moves.
         """
         length, is_filled, like = len(self.curvatures), self.curvatures > 0, self.curvatures[0]
         weights = jnp.where(is_filled, 1 / self.curvatures, 0)
 
-        def sizes(rows: Array) -> Array:
-            along = jnp.expand_dims(weights.astype(rows.real.dtype), tuple(range(1, rows.ndim)))
-            return jnp.sqrt(jnp.sum(along * jnp.abs(rows) ** 2, axis=0))
+        def sizes(first: int, rows: Array) -> Array:
+            along = weights.astype(rows.real.dtype)
+            if length > FEW_ROWS or math.prod(rows.shape[1:]) < LONG_ROW:
+                along = jnp.expand_dims(along, tuple(range(1, rows.ndim)))
+                return jnp.sqrt(jnp.sum(along * jnp.abs(rows[first : first + length]) ** 2, 0))
+            return jnp.sqrt(sum(along[k] * jnp.abs(rows[first + k]) ** 2 for k in range(length)))
 
-        moves = jax.tree.map(lambda rows: sizes(rows[:length]), self.pairs)
-        changes = jax.tree.map(lambda rows: sizes(rows[length:]), self.pairs)
+        moves, changes = barriers.compute_once(
+            [jax.tree.map(functools.partial(sizes, first), self.pairs) for first in (0, length)]
+        )
         move, change = (jnp.sqrt(vectors.dot(v, v, like)) for v in (moves, changes))
         share = 1 - vectors.dot(moves, changes, like) / (move * change)
         share = jnp.where(jnp.sum(is_filled) >= FEWEST_PAIRS, jnp.abs(share) ** DOUBT, 0)
@@ -78,4 +87,4 @@ class ScaledPairs(Limited):
             d = jnp.exp(share.astype(s.dtype) * jnp.log(ratio))
             return jnp.where((d > 0) & (d < jnp.inf), d, 1)
 
-        return jax.tree.map(entry, moves, changes)
+        return barriers.compute_once(jax.tree.map(entry, moves, changes))
