@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxcg._src.backend import scalars
 from jaxcg._src.support import jax_internals, jaxprs
 from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
+from jaxcg._src.support.jaxprs import Rule
 
 Carry = TypeVar("Carry")
 Driver = Callable[[Callable[[Any], Array], Callable[[Any], Any], Any], Any]
@@ -80,8 +81,7 @@ def masked_in_loops(jaxpr: Jaxpr, is_local: bool = True) -> Jaxpr:
     if not jax_internals.IS_TESTED:
         return jaxpr
     largest = scalars.SMALL if is_local else 1  # only a number is never split
-    rule = functools.partial(_mask_loop, _in_blocks, largest)
-    return jaxprs.rewrite(without_shortcuts(jaxpr), rule)
+    return jaxprs.rewrite(without_shortcuts(jaxpr), functools.partial(_pack, largest))
 
 
 def without_shortcuts(jaxpr: Jaxpr) -> Jaxpr:
@@ -90,20 +90,39 @@ def without_shortcuts(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def _mask(equation: JaxprEqn) -> Callable[..., Any] | None:
-    if equation.primitive.name == "cond" and _is_in(equation, _MASKABLE):
+    if _is_branch(equation):
         return functools.partial(_both_branches, equation.params)
-    return _mask_loop(_few_trips, 1, equation)
+    if _is_repeat(equation):
+        drive = lax.while_loop if is_brief(equation) else _few_trips
+        return functools.partial(_packed_loop, drive, _mask, 1, equation.params)
+    return None
 
 
-def _mask_loop(drive: Driver, largest: int, equation: JaxprEqn) -> Callable[..., Any] | None:
-    """`drive` runs the loop, whose carried arrays share a vector up to `largest` entries."""
-    parameters = equation.params
-    if equation.primitive.name != "while" or not _is_in(equation, _MASKABLE, _BRIEF):
-        return None
-    if parameters["cond_jaxpr"].out_avals[0].shape:  # vmap has masked it
-        return None
-    drive = lax.while_loop if is_brief(equation) else drive
-    return functools.partial(_packed_loop, drive, largest, parameters)
+def _pack(largest: int, equation: JaxprEqn) -> Callable[..., Any] | None:
+    """Arrays of up to `largest` entries cross each of our branches and loops in a shared vector."""
+    rule, parameters = functools.partial(_pack, largest), equation.params
+    if _is_branch(equation):
+        return functools.partial(_packed_branch, rule, largest, parameters)
+    if _is_repeat(equation):
+        drive = lax.while_loop if is_brief(equation) else _in_blocks
+        return functools.partial(_packed_loop, drive, _mask, largest, parameters)
+    if _is_loop(equation) and any(map(_is_repeat, parameters["body_jaxpr"].eqns)):
+        return functools.partial(_packed_loop, lax.while_loop, rule, largest, parameters)
+    return None
+
+
+def _is_branch(equation: JaxprEqn) -> bool:
+    return equation.primitive.name == "cond" and _is_in(equation, _MASKABLE)
+
+
+def _is_repeat(equation: JaxprEqn) -> bool:
+    return _is_loop(equation) and _is_in(equation, _MASKABLE, _BRIEF)
+
+
+def _is_loop(equation: JaxprEqn) -> bool:
+    """Not if `vmap` has masked it already."""
+    is_while = equation.primitive.name == "while"
+    return is_while and not equation.params["cond_jaxpr"].out_avals[0].shape
 
 
 def _is_in(equation: JaxprEqn, *scopes: str) -> bool:
@@ -111,7 +130,7 @@ def _is_in(equation: JaxprEqn, *scopes: str) -> bool:
 
 
 def _both_branches(parameters: dict[str, Any], index: Array, *operands: Array) -> list[Array]:
-    if_false, if_true = (_call(branch, *operands) for branch in parameters["branches"])
+    if_false, if_true = (_call(_mask, side, *operands) for side in parameters["branches"])
     return _select(index == 1, if_true, if_false)
 
 
@@ -122,8 +141,25 @@ def _take_general(equation: JaxprEqn) -> Callable[..., Any] | None:
     return lambda _, *operands: [result.copy() for result in jax_internals.call(taken, *operands)]
 
 
+def _packed_branch(
+    rule: Rule, largest: int, parameters: dict[str, Any], index: Array, *operands: Array
+) -> list[Array]:
+    pack, unpack = scalars.packing_for(list(operands), largest)
+    ways_back = []
+
+    def side(jaxpr: Jaxpr, packed: list[Array]) -> list[Array]:
+        results = _call(rule, jaxpr, *unpack(packed))
+        pack_results, unpack_results = scalars.packing_for(results, largest)
+        ways_back.append(unpack_results)
+        return pack_results(results)
+
+    sides = [functools.partial(side, jaxpr) for jaxpr in parameters["branches"]]
+    packed = lax.switch(index, sides, pack(list(operands)))
+    return ways_back[0](packed)
+
+
 def _packed_loop(
-    drive: Driver, largest: int, parameters: dict[str, Any], *operands: Array
+    drive: Driver, rule: Rule, largest: int, parameters: dict[str, Any], *operands: Array
 ) -> list[Array]:
     first = parameters["cond_nconsts"]
     second = first + parameters["body_nconsts"]
@@ -134,10 +170,10 @@ def _packed_loop(
     spared = jaxprs.rewrite(body, functools.partial(_spare_from_barrier, carried))
 
     def goes_on(packed: Any) -> Array:
-        return _call(parameters["cond_jaxpr"], *operands[:first], *unpack(packed))[0]
+        return _call(rule, parameters["cond_jaxpr"], *operands[:first], *unpack(packed))[0]
 
     def once(packed: Any) -> Any:
-        return pack(_call(spared, *operands[first:second], *unpack(packed)))
+        return pack(_call(rule, spared, *operands[first:second], *unpack(packed)))
 
     return unpack(drive(goes_on, once, pack(carry)))
 
@@ -166,8 +202,8 @@ def _spare_from_barrier(carried: set[int], equation: JaxprEqn) -> Callable[..., 
     return barrier
 
 
-def _call(closed: Jaxpr, *operands: Array) -> list[Array]:
-    return jax_internals.call(jaxprs.rewrite(closed, _mask), *operands)
+def _call(rule: Rule, closed: Jaxpr, *operands: Array) -> list[Array]:
+    return jax_internals.call(jaxprs.rewrite(closed, rule), *operands)
 
 
 def _select(condition: Array, if_true: list[Array], if_false: list[Array]) -> list[Array]:
