@@ -99,7 +99,7 @@ def test_products_alone_skip_a_free_scale():
     def slope(matrix, z, stray):
         b = jax.grad(quotient)(z, push)
         surface = surface_of(lambda z: quotient(z, matrix), z)
-        return -b @ iterative.solve(surface, [b + stray * z], 10 * n).v[0]
+        return -b @ iterative.solve(surface, [b + stray * z], 10 * n)[0].v[0]
 
     slopes = jax.jit(jax.vmap(slope, (0, 0, None)))
     expected = [second_order_shift(matrix, push) for matrix in matrices]
@@ -116,7 +116,7 @@ def test_hessians_are_formed_in_blocks_when_products_are_not_enough(monkeypatch)
 
     def recover(root):
         surface = surface_of(lambda x: jnp.sum((root @ x) ** 2) / 2, jnp.zeros(n))
-        return hessian_solve.solve(surface, [root.T @ (root @ v)])[0]
+        return hessian_solve.solve(surface, [root.T @ (root @ v)]).v[0]
 
     assert_allclose(jax.jit(jax.vmap(recover))(roots) * units, [v * units] * 4, atol=2e-3)
 

@@ -1,6 +1,5 @@
 """`Expansion`: the objective to first order, around a solve's answer."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -60,8 +59,7 @@ class Expansion:
         self.is_held = nowhere if active is None else active.is_held
         if box is not None and active is not None:
             # Zero times an infinite slope would make every derivative NaN.
-            is_steep = ~vectors.all_finite(self._probe(lambda v: v), self.like)
-            self.x = _clip(box, active.step_inside(self.x, is_steep))
+            self.x = _clip(box, active.step_inside(self.x, self._is_steep()))
 
     def value_dot(self, moving: Parameters, x_dot: Vector) -> Array:
         dot = self._push(lambda p, x: self.outputs(p, x)[0], moving, x_dot)
@@ -90,39 +88,45 @@ class Expansion:
         if not self.has_hessian:
             return without(self.is_held, gradient_dot)
         is_held = self._as_reals(self.is_held)
-        images = self._probe(functools.partial(without, is_held))[1]
-        is_idle = jax.tree.map(lambda held, pair: ~held & jnp.all(pair == 0, 0), is_held, images)
-        is_fixed = jax.tree.map(jnp.logical_or, is_held, is_idle)
         point = reals.split(self.x)
 
         def expand(y: Reals) -> tuple[Reals, Map]:
-            y = jax.tree.map(jnp.where, is_fixed, point, reals.split(self._confine(y)))
+            y = jax.tree.map(jnp.where, is_held, point, reals.split(self._confine(y)))
             # This is never differentiated, and unshielded, a batch still shares its parameters.
             gradient, product = self._expand({}, y)
-            return without(is_fixed, gradient), _restrict(is_fixed, product)
+            return without(is_held, gradient), _restrict(is_held, product)
 
         def precondition(v: Reals) -> Reals:
             assert preconditioner is not None
-            return without(is_fixed, reals.split(preconditioner(reals.join(v, self.x))))
+            return without(is_held, reals.split(preconditioner(reals.join(v, self.x))))
 
-        def solve_free(_: Any, b: Reals) -> Reals:
-            shaped = precondition if preconditioner is not None else None
-            surface = Surface(point, expand, shaped, vectors.epsilon(self.x), self.like)
-            v = solve(surface, without(is_fixed, b))
-            return [
-                jnp.where(i & (b != 0), jnp.nan, v) for i, b, v in zip(is_idle, b, v, strict=True)
-            ]
+        shaped = precondition if preconditioner is not None else None
+        surface = Surface(point, expand, shaped, vectors.epsilon(self.x), self.like)
+        solve_free = jax.jit(lambda b: solve(surface, without(is_held, b)))  # traced once for both
+
+        def forward(_: Any, right: tuple[Reals, Array]) -> tuple[Reals, Array]:
+            (v, is_idle), alarm = solve_free(right[0]), right[1]
+            is_bad = self._is_degenerate(jax.tree.map(lambda i, h: i & ~h, is_idle, is_held))
+            return tangents.poison(v, is_bad, alarm), alarm
+
+        def backward(_: Any, right: tuple[Reals, Array]) -> tuple[Reals, Array]:
+            # A cotangent on an idle variable is NaN already, so `jax.grad` compiles no such test.
+            return solve_free(right[0]).v, right[1]
 
         right = tangents.tie([-leaf for leaf in reals.split(gradient_dot)], self.alarm)
         right = tangents.mask(self.success, without(is_held, right))
         matrix = _restrict(is_held, self._expand(self.parameters, point)[1])
-        v = lax.custom_linear_solve(matrix, right, solve_free, symmetric=True)
-        is_bad = self._is_degenerate(is_idle)
+        v, alarm = lax.custom_linear_solve(
+            lambda z: (matrix(z[0]), z[1]),
+            (right, self.alarm.astype(self.like.dtype)),
+            forward,
+            backward,
+            symmetric=True,
+        )
+        v = tangents.mask(self.success, tangents.tie(v, alarm))
         if self.is_gradient_doubtful:
-            is_wrong = ~self._matches_differences(self._scaled_gradient)
-            is_bad = [bad | is_wrong for bad in is_bad]
-        is_bad = [self.success & bad for bad in is_bad]
-        v = tangents.poison(tangents.mask(self.success, v), is_bad, self.alarm)
+            is_wrong = self.success & ~self._matches_differences(self._scaled_gradient)
+            v = tangents.poison(v, is_wrong, self.alarm)
         return reals.join(without(is_held, v), self.x)
 
     def _in_parameters(self, function: rules.Function) -> Part:
@@ -159,14 +163,13 @@ class Expansion:
 
         return differentials.symmetric_product(gradient, y, self.is_forward)
 
-    def _probe(self, restrict: Map) -> tuple[Reals, Reals]:
-        """The gradient, and products with the Hessian: two, since one may cancel by chance."""
+    def _is_steep(self) -> Array:
+        """Whether the gradient or the Hessian is infinite, as that of `sqrt` is at zero."""
         point = reals.split(lax.stop_gradient(self.x))
         if not self.has_hessian:
-            return reals.split(self.gradient({}, self.x)), []
+            return ~vectors.all_finite(reals.split(self.gradient({}, self.x)), self.like)
         gradient, product = self._expand({}, point)
-        images = jax.vmap(lambda seed: product(restrict(reals.noise(point, seed))))(jnp.arange(2))
-        return gradient, images
+        return ~vectors.all_finite((gradient, product(reals.noise(point, 0))), self.like)
 
     def _is_degenerate(self, is_idle: list[Array]) -> list[Array]:
         """Which variables with no curvature are used after all, as at the minimum of `x ** 4`.

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg._src.algorithm.box import without
 from jaxcg._src.derivatives import reals
-from jaxcg._src.derivatives.hessian.surface import Map, Surface
+from jaxcg._src.derivatives.hessian.surface import Answer, Map, Surface
 from jaxcg._src.derivatives.reals import Reals
 from jaxcg._src.support import vectors
 
@@ -19,13 +20,6 @@ PROBES = 6
 SCALING_NOISE = 2.5
 # An answer whose curvature is this share of the largest, or less, may lie along a flat direction.
 SUSPECT_CURVATURE = 1e-2
-
-
-class Answer(NamedTuple):
-    v: Reals
-    """NaN if it failed a test."""
-    is_sure: Array
-    """Whether it passed without leaving out a part of `b` as flat."""
 
 
 class _Run(NamedTuple):
@@ -48,48 +42,65 @@ class _Round(NamedTuple):
     v: Reals
     residual: Reals
     is_rough: Array
+    is_suspect: Array
+    """Whether `v` has so little curvature that a Newton step must yet confirm it."""
+    is_flat: Array
+    """Whether the Newton step did not."""
     stiffest: Array
     is_blocked: Array
     rounds: Array
 
 
-def solve(surface: Surface, b: Reals, steps: int) -> Answer:
+def solve(surface: Surface, b: Reals, steps: int) -> tuple[Answer, Array]:
     """Take at most `steps` products in each of a few rounds.
 
     The residual alone cannot see an error along a direction of low curvature. The size of a
     further correction can.
+
+    Also says whether the answer passed its tests without leaving out a part of `b` as flat.
     """
     like = surface.like
     gradient, product = surface.expand(surface.x)
-    precondition = surface.preconditioner or _equilibrate(product, surface)
-    size, b = _normalize(b, precondition, like)
+    precondition, is_idle = _choose_preconditioner(product, surface)
+    size, b = _normalize(without(is_idle, b), precondition, like)
     goal = 1e-8 if surface.epsilon < 1e-15 else 1e-6
 
-    def correct(old: _Round) -> _Round:
-        run = _run(surface, product, precondition, old.residual, goal, steps, old.stiffest)
-        v = jax.tree.map(jnp.add, old.v, run.v)
+    def improve(old: _Round) -> _Round:
+        """Correct a rough `v`, or test a suspect one. They share a loop, to be compiled once."""
+        is_test = ~old.is_rough
+        right, aim = vectors.select(is_test, gradient, old.residual), jnp.where(is_test, 1e-2, goal)
+        run = _run(surface, product, precondition, right, aim, steps, old.stiffest)
+        v = vectors.select(is_test, old.v, jax.tree.map(jnp.add, old.v, run.v))
+        point = vectors.select(is_test, vectors.subtract(surface.x, run.v), surface.x)
+        image = surface.expand(point)[1](v)
+        curvature = vectors.dot(v, b, like)
+        # A flat direction is slightly curved away from the minimum, and a Newton step ends that.
+        ratio = vectors.dot(v, image, like) / curvature
         is_rough = _total_size(run.v, like) > surface.tolerance / 2 * _total_size(v, like)
-        residual, is_blocked = vectors.subtract(b, product(v)), old.is_blocked | run.is_blocked
-        return _Round(v, residual, is_rough, run.stiffest, is_blocked, old.rounds + 1)
+        return _Round(
+            v=v,
+            residual=vectors.select(is_test, old.residual, vectors.subtract(b, image)),
+            is_rough=old.is_rough & is_rough,
+            is_suspect=~is_test & (curvature * run.stiffest * SUSPECT_CURVATURE > 1),
+            is_flat=is_test & ~((ratio > 1 / 4) & (ratio < 4)),
+            stiffest=run.stiffest,
+            is_blocked=old.is_blocked | (~is_test & run.is_blocked),
+            rounds=old.rounds + 1,
+        )
+
+    def goes_on(now: _Round) -> Array:
+        return jnp.where(now.is_rough, now.rounds < ROUNDS, now.is_suspect)
 
     zero = jnp.zeros_like(like)
-    start = _Round(vectors.zeros_like(b), b, size != 0, zero, zero != 0, jnp.int32(0))
-    end = lax.while_loop(lambda now: now.is_rough & (now.rounds < ROUNDS), correct, start)
+    no = zero != 0
+    start = _Round(vectors.zeros_like(b), b, size != 0, no, no, zero, no, jnp.int32(0))
+    end = lax.while_loop(goes_on, improve, start)
     left = jnp.sqrt(vectors.dot(end.residual, precondition(end.residual), like))
-    is_good = ~end.is_rough & vectors.all_finite((end.v, end.residual), like)
+    is_good = ~end.is_rough & ~end.is_flat & vectors.all_finite((end.v, end.residual), like)
     is_good &= left <= jnp.where(end.is_blocked, surface.tolerance, LARGEST_RESIDUAL)
 
-    # A flat direction is slightly curved away from the minimum, and a Newton step takes that away.
-    curvature = vectors.dot(end.v, b, like)
-    is_suspect = is_good & (curvature * end.stiffest * SUSPECT_CURVATURE > 1)
-    budget = jnp.where(is_suspect, steps, 0)
-    step = _run(surface, product, precondition, gradient, 1e-2, budget, end.stiffest).v
-    nearer = surface.expand(vectors.subtract(surface.x, step))[1]
-    ratio = vectors.dot(end.v, nearer(end.v), like) / curvature
-    is_good &= ~is_suspect | ((ratio > 1 / 4) & (ratio < 4))
-
     v = [jnp.where(is_good, leaf, jnp.nan) for leaf in vectors.scale(size, end.v)]
-    return Answer(v, is_good & (~end.is_blocked | (left <= 1e-7)))
+    return Answer(v, is_idle), is_good & (~end.is_blocked | (left <= 1e-7))
 
 
 def _run(
@@ -97,8 +108,8 @@ def _run(
     product: Map,
     precondition: Map,
     b: Reals,
-    goal: float,
-    steps: Array | int,
+    goal: Array,
+    steps: int,
     stiffest: Array,
 ) -> _Run:
     """Conjugate gradients from zero. Once blocked, they answer with their least residual."""
@@ -139,10 +150,11 @@ def _run(
     return end._replace(v=vectors.scale(size, vectors.select(end.is_blocked, end.best, end.v)))
 
 
-def _equilibrate(product: Map, surface: Surface) -> Map:
-    """A diagonal preconditioner that gives the Hessian's rows one size, as random probes see them.
+def _choose_preconditioner(product: Map, surface: Surface) -> tuple[Map, list[Array]]:
+    """The user's, or a diagonal one that gives the Hessian's rows one size. Also its zero rows.
 
-    Variables whose scales cannot be told apart get the same one, which spoils no good spectrum.
+    Random products measure the rows. Variables whose scales they cannot tell apart get the same
+    one, which spoils no good spectrum.
     """
     zeros, like = vectors.zeros_like(surface.x), surface.like
 
@@ -158,12 +170,16 @@ def _equilibrate(product: Map, surface: Surface) -> Map:
         rows = lax.fori_loop(0, PROBES, probe, zeros)
         return jax.tree.map(lambda v, r: v - jnp.log(jnp.where(r > 0, r, 1)) / 2, logs, rows), rows
 
-    logs, rows = lax.fori_loop(0, SCALING_ROUNDS, rescale, (zeros, zeros))
+    given = surface.preconditioner
+    logs, rows = lax.fori_loop(0, 1 if given else SCALING_ROUNDS, rescale, (zeros, zeros))
+    is_idle = [row == 0 for row in rows]
+    if given:
+        return lambda v: without(is_idle, given(v)), is_idle
     used = [(row > 0).astype(row.dtype) for row in rows]
     typical = vectors.dot(logs, used, like) / jnp.maximum(_total_size(used, like), 1)
     doubt = jnp.log(SCALING_NOISE).astype(like.dtype)
     weights = [jnp.exp(2 * (log - jnp.clip(log - typical, -doubt, doubt))) for log in logs]
-    return lambda v: jax.tree.map(jnp.multiply, weights, v)
+    return lambda v: jax.tree.map(jnp.multiply, weights, v), is_idle
 
 
 def _normalize(v: Reals, precondition: Map, like: Array) -> tuple[Array, Reals]:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._src.derivatives.hessian import blocks, dense, iterative
-from jaxcg._src.derivatives.hessian.surface import Surface
+from jaxcg._src.derivatives.hessian.surface import Answer, Surface
 from jaxcg._src.derivatives.reals import Reals
 from jaxcg._src.support import jaxprs, vectors
 from jaxcg._src.support.jax_internals import eval_jaxpr
@@ -18,30 +18,34 @@ SPARE_STEPS = 1000
 ENTRIES_AT_ONCE = 2**22
 
 
-def solve(surface: Surface, b: Reals) -> Reals:
-    """`v`, or NaN. Zero for a zero `b`, whatever `H` is."""
+def solve(surface: Surface, b: Reals) -> Answer:
+    """Zero for a zero `b`, whatever `H` is. NaN in an idle variable that `b` pushes."""
     n, like = vectors.size(b), surface.like
     if n > DENSE_UP_TO or vectors.is_split(b, like):
-        v = iterative.solve(surface, b, min(STEPS_PER_UNKNOWN * n + SPARE_STEPS, 2**31 - 1)).v
+        answer, _ = iterative.solve(surface, b, min(STEPS_PER_UNKNOWN * n + SPARE_STEPS, 2**31 - 1))
     elif n <= ALWAYS_DENSE_UP_TO:
-        v = _dense(surface, b)
+        answer = _dense(surface, b)
     else:
-        # The Hessian costs 7 n products, so it is formed once about as many have not been enough.
+        # The Hessian costs 2 n to 8 n products, so it is formed once as many have not been enough.
         # A loop, because under vmap a `cond` would form it even if no member needed it.
-        v = lax.while_loop(
-            lambda answer: ~answer.is_sure,
-            lambda answer: iterative.Answer(_dense(surface, b), answer.is_sure | True),
+        answer, _ = lax.while_loop(
+            lambda now: ~now[1],
+            lambda now: (_dense(surface, b), now[1] | True),
             iterative.solve(surface, b, 2 * n),
-        ).v
+        )
     is_zero = ~vectors.any_leaf(lambda leaf: leaf != 0, b, like)
-    return [jnp.where(is_zero, 0, leaf) for leaf in v]
+    v = [
+        jnp.where(is_idle & (push != 0), jnp.nan, jnp.where(is_zero | is_idle, 0, leaf))
+        for leaf, is_idle, push in zip(*answer, b, strict=True)
+    ]
+    return answer._replace(v=v)
 
 
-def _dense(surface: Surface, b: Reals) -> Reals:
-    problem, jaxpr, _ = jaxprs.trace(lambda b: dense.solve(surface, b), b)
+def _dense(surface: Surface, b: Reals) -> Answer:
+    problem, jaxpr, structure = jaxprs.trace(lambda b: dense.solve(surface, b), b)
 
-    def run(problem: list[Array], b: Reals) -> Reals:
-        return eval_jaxpr(jaxpr, problem, *b)
+    def run(problem: list[Array], b: Reals) -> Answer:
+        return structure.unflatten(eval_jaxpr(jaxpr, problem, *b))
 
     width = max(ENTRIES_AT_ONCE // vectors.size(b) ** 2, 1)
     return blocks.at_most(width, run)(list(map(jnp.asarray, problem)), b)

@@ -1,4 +1,4 @@
-"""`Surface`: what the linear solves know of the objective."""
+"""What the linear solves know of the objective, and what they answer."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,3 +26,10 @@ class Surface(NamedTuple):
     def tolerance(self) -> float:
         """The largest relative error of an answer, and the share of `b` that it may leave out."""
         return 1e-3 if self.epsilon < 1e-15 else max(0.03, 20 * self.epsilon)
+
+
+class Answer(NamedTuple):
+    v: Reals
+    """NaN if it failed a test."""
+    is_idle: list[Array]
+    """The variables whose row of the Hessian is zero. Their entries of `b` are left out."""
