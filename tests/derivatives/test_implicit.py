@@ -98,9 +98,10 @@ def test_bad_hessian_spoils_x_but_not_fun():
         return result.x[0], result.fun
 
     kinds = jnp.array([singular, saddle, flat, sound])
-    x, value = jax.jit(jax.vmap(jax.jacrev(member, 1), (0, None)))(kinds, 1.0)
-    assert_allclose(x, [np.nan, np.nan, np.nan, 1])
-    assert_allclose(value, 3)
+    _, *jacobians = jax.vmap(lambda kind: in_both_modes(lambda c: member(kind, c), 1.0))(kinds)
+    for x, value in jacobians:
+        assert_allclose(x, [np.nan, np.nan, np.nan, 1])
+        assert_allclose(value, 3)
 
 
 def test_batch_over_a_parameter_of_aux_alone():
@@ -133,8 +134,9 @@ def test_unconverged_solve_gives_nan_unless_the_tangent_is_zero():
 def test_failed_members_spoil_only_their_own_derivatives():
     def total(c, weights):
         def member(x0, scale):
-            result = solve(lambda x: logarithm(x, scale * c), x0, tol=1e-11)
-            return result.x + result.fun
+            # The second leaf has a constant Hessian, which reverse over reverse must also take.
+            result = solve(lambda x: logarithm(x[0], scale * c) + x[1] ** 2, (x0, 0.0), tol=1e-11)
+            return result.x[0] + result.fun
 
         values = jax.vmap(member)(jnp.array([0, jnp.nan, 0]), jnp.array([1, 1, jnp.nan]))
         return jnp.sum(jnp.where(weights, values, 0))

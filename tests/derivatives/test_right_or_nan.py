@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg._src.derivatives.hessian import iterative
+from jaxcg._src.derivatives.hessian import dense, iterative
 from jaxcg._src.derivatives.hessian import solve as hessian_solve
 from jaxcg._src.derivatives.hessian.surface import Surface
 from tests.derivatives.common import in_both_modes, solve
@@ -88,6 +88,35 @@ def surface_of(fun, x):
         return [jax.grad(fun)(reals[0])]
 
     return Surface([x], lambda y: jax.linearize(gradient, y), None, 2.0**-52, fun(x))
+
+
+def test_a_valley_that_runs_nearly_along_an_axis():
+    rng = np.random.default_rng(0)
+    angles, gaps = 10 ** rng.uniform(-8, 0, 500), 10 ** rng.uniform(-16, -8, 500)
+    rays = np.column_stack([np.cos(angles), np.sin(angles)])
+
+    def compliance(ray, gap):
+        surface = surface_of(lambda x: (jnp.linalg.norm(x) - 1) ** 2 / 2, (1 + gap) * ray)
+        return ray @ hessian_solve.solve(surface, [ray]).v[0]
+
+    found = jax.jit(jax.vmap(compliance))(rays, gaps * rng.choice([-1, 1], 500))
+    assert_allclose(found[~np.isnan(found)], 1, rtol=0.02)
+    assert np.isfinite(found[angles > 1e-2]).all()
+
+
+def test_a_sound_minimum_takes_two_hessians_from_one_copy_of_the_objective():
+    copies, points = [], []
+    plain = surface_of(lambda x: jnp.sum(jnp.exp(x) - 2 * x), jnp.full(3, np.log(2) + 1e-8))
+
+    def expand(point):
+        copies.append(point)
+        jax.debug.callback(points.append, point)
+        return plain.expand(point)
+
+    v = jax.jit(lambda b: dense.solve(plain._replace(expand=expand), [b]).v[0])(jnp.ones(3))
+    assert_allclose(v, 1 / 2)
+    jax.effects_barrier()
+    assert (len(copies), len(points)) == (1, 2)
 
 
 def test_products_alone_skip_a_free_scale():

@@ -116,14 +116,14 @@ class Expansion:
         right = tangents.tie([-leaf for leaf in reals.split(gradient_dot)], self.alarm)
         right = tangents.mask(self.success, without(is_held, right))
         matrix = _restrict(is_held, self._expand(self.parameters, point)[1])
-        v, alarm = lax.custom_linear_solve(
-            lambda z: (matrix(z[0]), z[1]),
+        solution = lax.custom_linear_solve(
+            lambda z: tangents.tie_together((matrix(z[0]), z[1]), self.like),
             (right, self.alarm.astype(self.like.dtype)),
             forward,
             backward,
             symmetric=True,
         )
-        v = tangents.mask(self.success, tangents.tie(v, alarm))
+        v = tangents.mask(self.success, tangents.tie_together(solution, self.like)[0])
         if self.is_gradient_doubtful:
             is_wrong = self.success & ~self._matches_differences(self._scaled_gradient)
             v = tangents.poison(v, is_wrong, self.alarm)

@@ -34,6 +34,7 @@ def join(reals: Reals, model: Vector) -> Vector:
     return jax.tree.map(whole, model)
 
 
+@jax.jit
 def noise(model: list[Array], seed: Array | int) -> list[Array]:
     """Arrays like `model`, with scattered signs and sizes from 0.7 to 1.3.
 

@@ -41,6 +41,11 @@ def tie(dots: Any, alarm: Array) -> Any:
     return jax.tree.map(lambda dot: dot + zero.astype(dot.dtype), dots)
 
 
+def tie_together(dots: Any, like: Array) -> Any:
+    """The same values, each of which depends on all. A second derivative needs that of a solve."""
+    return tie(dots, _total(jax.tree.leaves(dots), like))
+
+
 def mask(keep: Array, dots: Any) -> Any:
     return _keep(keep, dots, jnp.zeros_like)
 
