@@ -116,9 +116,12 @@ class Expansion:
         right = tangents.tie([-leaf for leaf in reals.split(gradient_dot)], self.alarm)
         right = tangents.mask(self.success, without(is_held, right))
         matrix = _restrict(is_held, self._expand(self.parameters, point)[1])
+        # The alarm rides along as one more unknown. In shard_map, all unknowns must vary alike.
+        axes = frozenset().union(*map(vectors.varying_axes, right))
+        alarm = vectors.vary(self.alarm.astype(self.like.dtype), axes)
         solution = lax.custom_linear_solve(
             lambda z: tangents.tie_together((matrix(z[0]), z[1]), self.like),
-            (right, self.alarm.astype(self.like.dtype)),
+            (right, alarm),
             forward,
             backward,
             symmetric=True,

@@ -1,7 +1,7 @@
 """Choose between the dense and the iterative solve, by size and by how the second fares."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._src.derivatives.hessian import blocks, dense, iterative
 from jaxcg._src.derivatives.hessian.surface import Answer, Surface
@@ -27,12 +27,8 @@ def solve(surface: Surface, b: Reals) -> Answer:
         answer = _dense(surface, b)
     else:
         # The Hessian costs 2 n to 8 n products, so it is formed once as many have not been enough.
-        # A loop, because under vmap a `cond` would form it even if no member needed it.
-        answer, _ = lax.while_loop(
-            lambda now: ~now[1],
-            lambda now: (_dense(surface, b), now[1] | True),
-            iterative.solve(surface, b, 2 * n),
-        )
+        answer, is_sure = iterative.solve(surface, b, 2 * n)
+        answer = blocks.only_if(~is_sure, lambda _: _dense(surface, b), answer)
     is_zero = ~vectors.any_leaf(lambda leaf: leaf != 0, b, like)
     v = [
         jnp.where(is_idle & (push != 0), jnp.nan, jnp.where(is_zero | is_idle, 0, leaf))

@@ -22,6 +22,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxcg._src.derivatives.hessian.blocks import only_if
 from jaxcg._src.derivatives.hessian.matrices import diagonal, dot, eigh, norm
 from jaxcg._src.derivatives.hessian.surface import Surface
 from jaxcg._src.support import vectors
@@ -74,10 +75,14 @@ def survey(surface: Surface) -> Survey:
     def visit(old: Survey) -> Survey:
         frame, stage = old.frame, old.stage
         is_first = stage == 0
-        is_taken = (frame.values > jnp.array(cutoffs, x.dtype)[stage]) & ~jnp.isnan(frame.newton)
+        # No indexing by the stage, which JAX refuses for an explicitly sharded batch.
+        is_now = jnp.arange(end, dtype=stage.dtype) == stage
+        cutoff = jnp.sum(jnp.where(is_now, jnp.array(cutoffs, x.dtype), 0))
+        jitter = dot(is_now.astype(x.dtype), jnp.array(jitters, x.dtype))
+        is_taken = (frame.values > cutoff) & ~jnp.isnan(frame.newton)
         trial = x + frame.units * dot(frame.basis, jnp.where(is_taken, frame.newton, 0))
         point = jnp.where((stage < second) | (stage == second + 1), trial, old.best)
-        point = jnp.where(old.is_idle, x, point + jnp.array(jitters, x.dtype)[stage] * point)
+        point = jnp.where(old.is_idle, x, point + jitter * point)
 
         length = 1 + 0.37 * stage.astype(x.dtype)
         directions = frame.units * frame.basis.T
@@ -87,23 +92,18 @@ def survey(surface: Surface) -> Survey:
         hessian = dot(jnp.where(is_idle, directions, images / length), directions.T)
         hessian = (hessian + hessian.T) / 2
 
-        # A loop, because under vmap a `cond` would diagonalise at every stage.
-        _, frame = lax.while_loop(
-            lambda now: now[0],
-            lambda now: (
-                now[0] & False,
-                _turn(now[1], hessian, gradient, jnp.where(is_idle, 0, x), is_first, surface),
-            ),
-            (is_first | (stage == second), frame),
+        frame = only_if(
+            is_first | (stage == second),
+            lambda f: _turn(f, hessian, gradient, jnp.where(is_idle, 0, x), is_first, surface),
+            frame,
         )
         steepness = jnp.sum(jnp.abs(frame.units * gradient))
         is_best = is_first | ((stage < second) & (steepness < old.steepness))
         is_same = (stage == 1) & jnp.all(is_taken)
         is_same &= norm(hessian - identity) <= surface.tolerance / 4
-        is_slot = jnp.arange(second + 1, end, dtype=stage.dtype) == stage
         return Survey(
             frame=frame,
-            samples=jnp.where(is_slot[:, None, None], hessian, old.samples),
+            samples=jnp.where(is_now[second + 1 :, None, None], hessian, old.samples),
             is_idle=is_idle,
             best=jnp.where(is_best, point, old.best),
             steepness=jnp.where(is_best, steepness, old.steepness),
@@ -127,12 +127,8 @@ def _evaluate(
     count = -(-n // PRODUCTS_AT_ONCE)
     # Padded, since a last block of another size would compile the product again.
     blocks = jnp.pad(directions, ((0, -n % count), (0, 0))).reshape(count, -1, n)
-
-    def multiply(index: Array, blocks: Array) -> Array:
-        images = jax.vmap(lambda v: ravel_pytree(product(unravel(v)))[0])(blocks[index])
-        return lax.dynamic_update_index_in_dim(blocks, images, index, 0)
-
-    images = lax.fori_loop(0, jnp.where(is_measured, count, 0), multiply, blocks)
+    multiply = jax.vmap(lambda v: ravel_pytree(product(unravel(v)))[0])
+    images = only_if(is_measured, lambda rows: lax.map(multiply, rows), blocks)
     return ravel_pytree(gradient)[0], images.reshape(-1, n)[:n]
 
 
