@@ -4,11 +4,11 @@ A folder imports only from those below it:
 
     adapters/                    optax's and SciPy's interfaces
     batch/                       many problems in one call
-    minimize.py, solver.py       the front door
+    minimize.py, solver.py       the entry points for one problem
     monitoring/, derivatives/    what wraps a solve
-    core/                        the state, one trip, and the loop around it
+    core/                        the state, the descent and the decision
     algorithm/, backend/         the mathematics; all that knows XLA
     support/                     pytree algebra, tracing and the compile cache
 
-Start at `core/trip.py`.
+Start at `core/loop.py`.
 """

@@ -1,6 +1,6 @@
 """The mathematics, with no compiler trick and no loop.
 
 Start at `direction.py`, which forms `d = -P g + beta d` from `beta.py`, and `memory.py` or
-`curvature.py`. Then `line_search.py` finds a step along it, and `stopping.py` says when to end, by
-default on the evidence of `verdict.py`. `box.py` has what bounds add.
+`factor.py`. Then `line_search.py` finds a step along it. `progress.py` says when the descent has
+ended, and `check.py` whether its answer stands. `box.py` has what bounds add.
 """

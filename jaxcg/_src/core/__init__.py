@@ -1,4 +1,5 @@
-"""The one solver that every entry point runs: its options, state, trip, loop and result.
+"""The one solver that every entry point runs: its options, state, two loops and result.
 
-Start at `trip.py`.
+Start at `loop.py`. The inner loop repeats a trip, which is one evaluation and what follows from it,
+in `descent.py`. The outer loop adds the rare decision of `decision.py`.
 """
