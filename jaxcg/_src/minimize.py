@@ -8,7 +8,7 @@ from jaxcg._src.core import loop, variables
 from jaxcg._src.core.keywords import refuses_bounds
 from jaxcg._src.core.objective import Jac
 from jaxcg._src.core.options import Options
-from jaxcg._src.core.result import Result
+from jaxcg._src.core.result import Result, with_bounds
 from jaxcg._src.core.retrace import restate
 from jaxcg._src.derivatives import implicit
 from jaxcg._src.derivatives.rules import as_problem
@@ -77,7 +77,8 @@ def minimize(
     """
     options = Options.of(as_problem(fun, jac, has_aux), method, tol, rtol, maxiter, maxfev)
     x, fixed = variables.split(x0)
-    operands = (options.within(x, lower, upper), x, fixed, args if type(args) is tuple else (args,))
+    options = options.within(x, lower, upper)
+    operands = (options, x, fixed, args if type(args) is tuple else (args,))
     if callback is None and progress is False and type(history) is int and history == 0:
         result = call_compiled(_solve, *operands, in_doubt=restate)
     else:
@@ -90,7 +91,9 @@ def minimize(
             watching = (history, as_plain_function(callback), progress)
             result = call_compiled(_solve_watched, *operands, *watching, in_doubt=restate)
     debugging.check_objective(result)
-    return result if fixed is None else result._replace(x=variables.merge(result.x, fixed))
+    if fixed is not None:
+        result = result._replace(x=variables.merge(result.x, fixed))
+    return with_bounds(result, options.box)
 
 
 def _solve(options: Options, x: Vector, fixed: Any, args: tuple[Any, ...]) -> Result:

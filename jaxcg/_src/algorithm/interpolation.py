@@ -8,6 +8,8 @@ from jax import Array
 PARABOLA = 0.01
 CUBIC_TRUST = 0.6
 CURVATURE_RANGE = (0.3, 3.0)
+# A step that falls this many times as far as its slopes explain has left a saddle or a plateau.
+ESCAPE = 100
 
 
 class Trial(NamedTuple):
@@ -52,9 +54,11 @@ def final_curvature(start: Trial, end: Trial, noise: Array) -> Array:
     """The curvature at the end of a step over its mean, which is all that slopes show.
 
     The cubic through both trials tells the difference (Biggs, 1971), and is trusted in part.
+    It is infinite after an escape, since what held at the start says nothing of the end.
     """
     trapezoid = -0.5 * end.step * (start.slope + end.slope)
     excess = start.value - end.value - trapezoid
     ratio = 1 + CUBIC_TRUST * 6 * excess / (end.step * (end.slope - start.slope))
     is_known = (jnp.abs(excess) > 10 * noise) & jnp.isfinite(ratio)
-    return jnp.where(is_known, jnp.clip(ratio, *CURVATURE_RANGE), 1)
+    ratio = jnp.where(excess > ESCAPE * trapezoid, jnp.inf, jnp.clip(ratio, *CURVATURE_RANGE))
+    return jnp.where(is_known, ratio, 1)

@@ -30,7 +30,7 @@ class Pair(NamedTuple):
     direction: Vector
     """d, or where a bound has bent the step, its chord."""
     length: Array
-    """s is this multiple of d."""
+    """s is this multiple of d. If it is zero, the memory must start again."""
     change: Vector
     """y"""
     grad: Vector

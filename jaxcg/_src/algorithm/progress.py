@@ -66,6 +66,11 @@ def rounding(epsilon: float, value: Array) -> Array:
     return epsilon ** (2 / 3) * jnp.abs(value)
 
 
+def underflow(like: Array, epsilon: float) -> float:
+    """The least decrease whose own rounding error is still a number."""
+    return float(jnp.finfo(like.dtype).tiny) / epsilon
+
+
 def negligible_share(epsilon: float) -> float:
     return min(epsilon, NEGLIGIBLE)
 
@@ -76,7 +81,7 @@ def assess(
     size, fall, grain = jnp.abs(now.value), old.start_value - now.value, x_epsilon * now.leverage
     threshold = limits.threshold(old.start_norm)
     is_flat = now.norm <= threshold
-    underflow = float(jnp.finfo(size.dtype).tiny) / epsilon
+    least = underflow(size, epsilon)
 
     # A long fall alone does not show that the minimum is zero.
     has_vanished = limits.is_default & is_flat & (size <= VANISHED * fall)
@@ -84,11 +89,11 @@ def assess(
     is_tiny = now.promised <= TINY_STEP * (now.leverage + old.start_size * now.norm)
     is_zero = has_vanished & (size <= jnp.where(is_tiny, zero * fall, zero * (zero * fall)))
     share = negligible_share(epsilon)
-    finer = max(FINER * share, epsilon**1.4)
+    finer = max(FINER * share, epsilon**1.5)
     negligible = jnp.where(
         is_zero, 4 * size, jnp.where(is_flat & (not is_dense), share * size, finer * size)
     )
-    negligible += underflow
+    negligible += least
 
     margin = jnp.where(has_vanished, size, epsilon * size + 0.1 * grain)
     is_lower = now.value < old.value - margin
@@ -99,19 +104,20 @@ def assess(
         nit=jnp.where(is_lower | is_flatter, now.nit, old.nit),
     )
     is_rounding = now.promised <= 2 * grain + epsilon * size
+    is_floor = is_rounding & (size <= 2 * grain)  # so is all of f, as in a fit to exact data
     is_hopeless = is_rounding & (limits.is_default | (now.least_norm > 100 * threshold))
     short = DENSE_PATIENCE if is_dense else PATIENCE + (record.nit >> 3)
     long = LONG_PATIENCE + jnp.where(limits.is_default, record.nit >> 3, record.nit >> 1)
     patience = jnp.where(is_hopeless, short, long)
     return Progress(
         record,
-        has_converged=limits.is_default & (now.promised <= negligible),
+        has_converged=limits.is_default & ((now.promised <= negligible) | is_floor),
         has_stalled=now.nit - record.nit >= patience,
         is_rounding=is_rounding,
         patience=patience,
-        goal=jnp.maximum(grain, zero * jnp.maximum(fall, size)) + underflow,
+        goal=jnp.maximum(grain, zero * jnp.maximum(fall, size)) + least,
         negligible=negligible,
-        tolerable=jnp.where(has_vanished, 16, max(8 * epsilon, TOLERABLE)) * size + 1e3 * underflow,
+        tolerable=jnp.where(has_vanished, 16, max(8 * epsilon, TOLERABLE)) * size + 1e3 * least,
     )
 
 

@@ -140,6 +140,7 @@ def _first_probe(
     squared: Array,
 ) -> Vector:
     x, energy, most = state.variables, situation.found.energy, check.LARGEST_CHANGE
+    level = jnp.fmax(level, progress.underflow(level, iteration.epsilon))
     wanted = check.reach(iteration.epsilon) ** 2 * level
     # The first round goes by the step that the descent would take. Later ones go by the last.
     scale = -jnp.maximum(state.search.step, state.step) * state.direction.slope / squared

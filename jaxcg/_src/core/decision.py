@@ -157,11 +157,13 @@ def _allowed(iteration: Iteration, situation: Situation, has_remedy: Array) -> A
     """
     seen, rounding = situation.progress, situation.found.rounding
     size = jnp.abs(situation.now.value)
-    is_floor = situation.is_unmoved | (size <= 100 * rounding)
-    strict = AGREEMENT * seen.negligible + jnp.where(is_floor, 2 * rounding, 0)
+    # Rounding x excuses what is left only where no valley can hide much: f is hardly more than it.
+    is_low = situation.is_unmoved | (size <= 100 * rounding)
+    roundings = jnp.where(size <= 4 * rounding, AGREEMENT, jnp.where(is_low, 2, 0))
+    strict = AGREEMENT * seen.negligible + roundings * rounding
     inner_error = (INNER_ERROR / vectors.epsilon(iteration.objective.types.grad)) ** 2 * rounding
     noise = MOST_NOISE * size + jnp.minimum(inner_error, 0.1 * size)
-    lax = seen.tolerable + 16 * rounding + noise
+    lax = seen.tolerable + AGREEMENT * rounding + noise
     return jnp.where(has_remedy, strict, jnp.maximum(strict, lax))
 
 

@@ -8,10 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg._src.algorithm.box import Box
 from jaxcg._src.algorithm.status import Status, template
 
 
-class Result(NamedTuple):
+class _Fields(NamedTuple):
+    x: Any
+    fun: Array
+    jac: Any
+    aux: Any
+    nit: Array
+    nfev: Array
+    status: Array
+    tol: Array
+    history: Any = None
+
+
+class Result(_Fields):
     """The outcome of a solve: a pytree of arrays, with a leading axis for a batch.
 
     Attributes:
@@ -27,15 +40,8 @@ class Result(NamedTuple):
         history: The recorded iterations, or None.
     """
 
-    x: Any
-    fun: Array
-    jac: Any
-    aux: Any
-    nit: Array
-    nfev: Array
-    status: Array
-    tol: Array
-    history: Any = None
+    # For the message alone. It is no field, so a result that passes through `jit` loses it.
+    _box: Box | None = None
 
     @property
     def success(self) -> Array:
@@ -63,7 +69,7 @@ class Result(NamedTuple):
         return "\n".join(lines)
 
     def _describe(self, member: tuple[int, ...]) -> str:
-        leaves = [np.asarray(leaf)[member] for leaf in jax.tree.leaves(self.jac)]
+        leaves = [np.asarray(leaf)[member] for leaf in jax.tree.leaves(self._tested_gradient())]
         sizes = np.concatenate([np.abs(leaf).astype(float).ravel() for leaf in leaves])
         fun, nit, nfev, status, tol = (
             np.asarray(field)[member]
@@ -84,6 +90,16 @@ class Result(NamedTuple):
             remedy=remedy,
         )
 
+    def _tested_gradient(self) -> Any:
+        if self._box is None:
+            return self.jac
+        x = jax.tree.map(lambda g, x: None if g is None else x, self.jac, self.x, is_leaf=_is_none)
+        with jax.ensure_compile_time_eval():
+            return self._box.free(x, self.jac)
+
+    def __getstate__(self) -> None:
+        """A pickle holds the fields alone."""
+
     def __repr__(self) -> str:
         if isinstance(self.status, jax.core.Tracer) or not isinstance(
             self.status, jax.Array | np.ndarray | np.integer
@@ -95,6 +111,17 @@ class Result(NamedTuple):
         return "\n".join(
             f"{name:>7}: " + text.replace("\n", "\n" + 9 * " ") for name, text in rows.items()
         )
+
+
+def with_bounds(result: Result, box: Box | None) -> Result:
+    """`result`, whose message is to leave out the part of the gradient that `box` holds."""
+    if box is not None and not isinstance(result.status, jax.core.Tracer):
+        result._box = box
+    return result
+
+
+def _is_none(leaf: Any) -> bool:
+    return leaf is None
 
 
 def _is_here(array: Any) -> bool:
