@@ -88,6 +88,7 @@ def assess(
     zero = min(epsilon**1.25, VANISHED)
     is_tiny = now.promised <= TINY_STEP * (now.leverage + old.start_size * now.norm)
     is_zero = has_vanished & (size <= jnp.where(is_tiny, zero * fall, zero * (zero * fall)))
+    is_zero &= now.promised >= 0.01 * size  # else the model itself sees a minimum above zero
     share = negligible_share(epsilon)
     finer = max(FINER * share, epsilon**1.5)
     negligible = jnp.where(
