@@ -56,9 +56,9 @@ def minimize(
         upper: See `lower`.
         method: None for `Method()`, a rule's name for that rule without memory, or a `Method`.
         tol: Succeed when the gradient's 2-norm is at most `max(tol, rtol * |g0|)`. With neither,
-            succeed when f has stopped falling, whatever its units, and the gradient is only
-            rounding or is within the default: 1e-6 in float64, and 3.5e-4 in float32.
-        rtol: See `tol`.
+            succeed when f has stopped falling and a few probes find nothing left to gain,
+            whatever the units of f and x.
+        rtol: See `tol`, which if only this is set is 1e-6 in float64, and 3.5e-4 in float32.
         maxiter: The most steps to take.
         maxfev: The most evaluations to make.
         jac: None for reverse mode, "forward", True if `fun` returns `(value, grad)`, or a function

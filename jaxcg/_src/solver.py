@@ -15,7 +15,7 @@ from jaxcg._src.core.keywords import refuses_bounds
 from jaxcg._src.core.objective import Jac, Objective, Problem
 from jaxcg._src.core.options import Options
 from jaxcg._src.core.retrace import restate
-from jaxcg._src.core.state import State
+from jaxcg._src.core.state import State, is_running
 from jaxcg._src.support import debugging
 from jaxcg._src.support.compile_cache import call_compiled
 from jaxcg._src.support.vectors import Vector
@@ -92,7 +92,9 @@ class Solver:
             raise TypeError(f"state must come from solver.init(x0, *args), got {kind}.")
         if state.plan is None:  # pickled by a release whose private fields were others
             fresh = self.init(state.x, *args)
-            state = fresh._replace(nit=fresh.nit + state.nit, nfev=fresh.nfev + state.nfev)
+            status = jnp.where(is_running(fresh), state.status, fresh.status)
+            nit, nfev = fresh.nit + state.nit, fresh.nfev + state.nfev
+            state = fresh._replace(nit=nit, nfev=nfev, status=status)
         options = self._options.within(state.variables, *self._bounds)
         return call_compiled(
             _advance, np.array(steps, np.int32), options, state, args, in_doubt=_restate

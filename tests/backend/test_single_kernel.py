@@ -47,6 +47,7 @@ def everything(x):
         "indexed": (x[picks], x.at[picks].add(y[:3]), x.at[picks[:2]].set(y[:2])),
         "powers": (x**3, x**-2),
         "integers": (lax.rem(index, index - 1), index // 2, (4 * x).astype(jnp.int32)),
+        "shifts": ((index - 9) >> 1, (index + 9).astype(jnp.uint32) >> 1),
         "choices": (lax.clamp(y / 2, x, y), jnp.where(high, x, y)),
         "shapes": (grid.T, jnp.pad(x, 2), jnp.concatenate([x, y]), jnp.split(x, 2), jnp.copy(x)),
         "stacks": (jnp.stack([x, y]), jnp.unstack(grid), jnp.squeeze(grid[:1])),

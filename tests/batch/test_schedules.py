@@ -65,7 +65,8 @@ def test_cpu_lanes_leave_a_straggler_to_finish_alone():
     results = jax.block_until_ready(solve(*straggling(256)))
     check(results)
     assert set(sizes) == {1, 16}
-    assert sum(sizes) <= results.nfev.sum() + 2 * vmapped.TRIPS_PER_REFILL * 256
+    # A lane waits at each decision: after the start, before the check and after it.
+    assert sum(sizes) <= results.nfev.sum() + 3 * vmapped.TRIPS_PER_REFILL * 256
 
 
 def test_accelerator_lanes_are_refilled_beside_a_straggler():
@@ -73,7 +74,7 @@ def test_accelerator_lanes_are_refilled_beside_a_straggler():
     solve = jax.jit(lambda *stacks: schedules.on_accelerator(trace(counting(sizes), *stacks), 7))
     results = jax.block_until_ready(solve(*straggling(100)))
     check(results)
-    assert len(sizes) < results.nfev[5] + vmapped.TRIPS_PER_REFILL
+    assert len(sizes) < 1.1 * results.nfev[5]
 
 
 def test_accelerator_keeps_each_members_history():

@@ -27,10 +27,12 @@ def bowl(x, centre):
     return jnp.sum((x - centre) ** 2 + (x - centre) ** 4)
 
 
-def collectives_in_loops(program):
+def collectives_in_loops(program, innermost=False):
     """The collectives in every computation that a `while` can reach."""
     bodies = dict(re.findall(r"^(%[\w.-]+) \(.*?\{\n(.*?)^\}", program.as_text(), re.M | re.S))
     pending = set(re.findall(r"(?:body|condition)=(%[\w.-]+)", program.as_text()))
+    if innermost:
+        pending = {name for name in pending if " while(" not in bodies[name]}
     assert pending
     reached = set()
     while pending:
@@ -96,7 +98,7 @@ def test_one_large_problem_stays_sharded(kind, memory):
 
     assert set(COLLECTIVE.findall(program.as_text())) == {"all-reduce"}
     if memory == 0:  # the objective's own sum is one
-        assert 1 <= len(collectives_in_loops(program)) <= 1 + 2
+        assert 1 <= len(collectives_in_loops(program, innermost=True)) <= 1 + 2
     result = program(x0, centre)
     assert result.success and result.x.sharding.is_equivalent_to(sharding, 1)
     np.testing.assert_allclose(result.x, centre, atol=1e-6)

@@ -107,7 +107,9 @@ class Factor(Memory):
         coordinates = jnp.where(new.is_sweeping, -probe, projection)
         vector = vectors.unflatten(times(new.basis, coordinates, axis=0), pair.grad)
         squared = jnp.sum(projection * projection)
-        shaped = Shaped.by_secant(vector, squared, pair, learns | (~pair.is_first & (pair.length > 0)))
+        shaped = Shaped.by_secant(
+            vector, squared, pair, learns | (~pair.is_first & (pair.length > 0))
+        )
         is_step = learns & ~self.is_sweeping
         return new, shaped._replace(coordinates=coordinates, has_products=is_step)
 

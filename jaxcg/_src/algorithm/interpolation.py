@@ -8,7 +8,7 @@ from jax import Array
 PARABOLA = 0.01
 CUBIC_TRUST = 0.6
 CURVATURE_RANGE = (0.3, 3.0)
-# A step that falls this many times as far as its slopes explain has left a saddle or a plateau.
+# A step that falls this many times as far as its first slope foretold has left a saddle or a plateau.
 ESCAPE = 100
 
 
@@ -60,5 +60,6 @@ def final_curvature(start: Trial, end: Trial, noise: Array) -> Array:
     excess = start.value - end.value - trapezoid
     ratio = 1 + CUBIC_TRUST * 6 * excess / (end.step * (end.slope - start.slope))
     is_known = (jnp.abs(excess) > 10 * noise) & jnp.isfinite(ratio)
-    ratio = jnp.where(excess > ESCAPE * trapezoid, jnp.inf, jnp.clip(ratio, *CURVATURE_RANGE))
+    escapes = excess > -ESCAPE * end.step * start.slope
+    ratio = jnp.where(escapes, jnp.inf, jnp.clip(ratio, *CURVATURE_RANGE))
     return jnp.where(is_known, ratio, 1)

@@ -30,6 +30,8 @@ FIRST_MARGIN, MARGIN = 1e-4, 0.1
 MODEL_ROUNDS = 5
 # Between two slopes that differ by less than this share, f is straight.
 STRAIGHT = 1e-3
+# A bracket is too narrow to search once it spans this share of a rounding of x.
+BLUR = 0.01
 # The rise, in epsilons of f, that a step may show if a bound has bent it.
 BENT_ROUNDING = 2
 # So many extrapolations lengthen a step by more than 1e30.
@@ -48,6 +50,8 @@ class Line(NamedTuple):
     ceiling: Array
     """No step may end above this value."""
     is_blind: Array
+    resolution: Array | float = 0.0
+    """How much rounding x can change f."""
 
 
 class Search(NamedTuple):
@@ -147,6 +151,9 @@ def zoom(
 
     low, other = search.low, search.other
     is_closed = other.step - low.step <= 4 * jnp.finfo(step.dtype).eps * other.step
+    # Trials that hardly differ in x cannot differ in their verdict.
+    is_blurred = (other.step - low.step) * -line.slope < BLUR * line.resolution
+    is_closed |= is_blurred & (search.rounds >= MODEL_ROUNDS)
     fails = (search.is_bracketed & is_closed) | is_contradictory | old.is_last_resort
     fails |= search.rounds >= options.max_trials
     # No vector is kept for a rejected trial, so ending on one takes another evaluation.

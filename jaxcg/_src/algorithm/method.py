@@ -16,8 +16,9 @@ class Method:
     Attributes:
         beta: A rule's name, or a function from `Products` to a scalar.
         line_search: How a step along `d` is found.
-        restart: Restart along `-P g` when conjugacy has gone stale, and once after a failed
-            search. A direction that is not downhill is replaced in any case.
+        restart: Restart along `-P g` when conjugacy has gone stale or the units have been measured
+            anew, and after a failed search for as long as that gains. A direction that is not
+            downhill is replaced in any case.
         memory: How many quasi-Newton pairs make up `P`. 0 is pure conjugate gradients, "dense"
             is an n by n matrix, and "auto" chooses by n and the cost of the objective.
         preconditioner: A fixed symmetric positive definite linear map that approximates the

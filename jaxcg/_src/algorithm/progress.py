@@ -78,7 +78,8 @@ def negligible_share(epsilon: float) -> float:
 def assess(
     limits: Limits, old: Record, now: Standing, epsilon: float, x_epsilon: float, is_dense: bool
 ) -> Progress:
-    size, fall, grain = jnp.abs(now.value), old.start_value - now.value, x_epsilon * now.leverage
+    size, fall = jnp.abs(now.value), old.start_value - now.value
+    resolution = x_epsilon * now.leverage
     threshold = limits.threshold(old.start_norm)
     is_flat = now.norm <= threshold
     least = underflow(size, epsilon)
@@ -90,13 +91,13 @@ def assess(
     is_zero = has_vanished & (size <= jnp.where(is_tiny, zero * fall, zero * (zero * fall)))
     is_zero &= now.promised >= 0.01 * size  # else the model itself sees a minimum above zero
     share = negligible_share(epsilon)
-    finer = max(FINER * share, epsilon**1.5)
+    finer = max(FINER * share, epsilon**1.6)
     negligible = jnp.where(
         is_zero, 4 * size, jnp.where(is_flat & (not is_dense), share * size, finer * size)
     )
     negligible += least
 
-    margin = jnp.where(has_vanished, size, epsilon * size + 0.1 * grain)
+    margin = jnp.where(has_vanished, size, epsilon * size + 0.1 * resolution)
     is_lower = now.value < old.value - margin
     is_flatter = (now.least_norm < 0.5 * old.norm) & ~has_vanished
     record = old._replace(
@@ -104,19 +105,19 @@ def assess(
         norm=jnp.where(is_flatter, now.least_norm, old.norm),
         nit=jnp.where(is_lower | is_flatter, now.nit, old.nit),
     )
-    is_rounding = now.promised <= 2 * grain + epsilon * size
-    is_floor = is_rounding & (size <= 2 * grain)  # so is all of f, as in a fit to exact data
+    is_rounding = now.promised <= 2 * resolution + epsilon * size
+    is_floor = is_rounding & (size <= 2 * resolution)  # so is all of f, as in a fit to exact data
     is_hopeless = is_rounding & (limits.is_default | (now.least_norm > 100 * threshold))
     short = DENSE_PATIENCE if is_dense else PATIENCE + (record.nit >> 3)
     long = LONG_PATIENCE + jnp.where(limits.is_default, record.nit >> 3, record.nit >> 1)
     patience = jnp.where(is_hopeless, short, long)
     return Progress(
         record,
-        has_converged=limits.is_default & ((now.promised <= negligible) | is_floor),
+        has_converged=limits.is_default & ((now.promised <= negligible) | is_zero | is_floor),
         has_stalled=now.nit - record.nit >= patience,
         is_rounding=is_rounding,
         patience=patience,
-        goal=jnp.maximum(grain, zero * jnp.maximum(fall, size)) + least,
+        goal=jnp.maximum(resolution, zero * jnp.maximum(fall, size)) + least,
         negligible=negligible,
         tolerable=jnp.where(has_vanished, 16, max(8 * epsilon, TOLERABLE)) * size + 1e3 * least,
     )

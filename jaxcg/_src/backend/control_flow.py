@@ -35,6 +35,11 @@ def branch(
         return lax.cond(condition, if_true, if_false, carry)
 
 
+def when(condition: Array, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """A `branch` whose false side does nothing. JAX 0.10 then updates arrays in place."""
+    return branch(condition, change, lambda kept: kept, carry)
+
+
 def shortcut(
     applies: Array, quick: Callable[[Carry], Carry], general: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:

@@ -76,9 +76,7 @@ def decide(iteration: Iteration, state: State) -> State:
 
     action = Action(probes, restarts, measuring.sweeps, moves_in, verdict.level)
     has_work = (status == Status.RUNNING.code) & (probes | restarts | action.sweeps | was_check)
-    new = control_flow.branch(
-        has_work, lambda state: act(iteration, state, situation, action), lambda s: s, state
-    )
+    new = control_flow.when(has_work, lambda state: act(iteration, state, situation, action), state)
 
     now, seen = situation.now, situation.progress
     record = seen.record._replace(nit=jnp.where(remedies | has_new_units, now.nit, seen.record.nit))
@@ -89,6 +87,7 @@ def decide(iteration: Iteration, state: State) -> State:
         measure_due=measuring.due,
         goal=seen.goal,
         highest_goal=jnp.where(is_sweep_only, now.promised, promised(new)) / LEAST_FALL,
+        resolution=vectors.epsilon(state.variables) * now.leverage,
         checks=jnp.where(probes & has_work, plan.checks + 1, 0),
         is_routine=jnp.where(was_check, plan.is_routine, measuring.probes),
         remedy_value=jnp.where(remedies, now.value, plan.remedy_value),
@@ -159,7 +158,7 @@ def _allowed(iteration: Iteration, situation: Situation, has_remedy: Array) -> A
     size = jnp.abs(situation.now.value)
     # Rounding x excuses what is left only where no valley can hide much: f is hardly more than it.
     is_low = situation.is_unmoved | (size <= 100 * rounding)
-    roundings = jnp.where(size <= 4 * rounding, AGREEMENT, jnp.where(is_low, 2, 0))
+    roundings = jnp.where(size <= 16 * rounding, AGREEMENT, jnp.where(is_low, 2, 0))
     strict = AGREEMENT * seen.negligible + roundings * rounding
     inner_error = (INNER_ERROR / vectors.epsilon(iteration.objective.types.grad)) ** 2 * rounding
     noise = MOST_NOISE * size + jnp.minimum(inner_error, 0.1 * size)

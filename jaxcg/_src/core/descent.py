@@ -43,18 +43,13 @@ class Sample(NamedTuple):
 def trip(iteration: Iteration, state: State) -> State:
     sample, findings, is_accepted = _try(iteration, state)
     state = state._replace(nfev=state.nfev + iteration.width)
-
-    def reject(state: State) -> State:
-        zoom = functools.partial(_zoom, iteration, sample, findings)
-        if state.check is None:
-            return zoom(state)
-        return control_flow.branch(
-            is_checking(state), functools.partial(_note_response, iteration, sample), zoom, state
-        )
-
-    return control_flow.branch(
-        is_accepted, functools.partial(_take, iteration, sample), reject, state
-    )
+    take = functools.partial(_take, iteration, sample)
+    zoom = functools.partial(_zoom, iteration, sample, findings)
+    new = control_flow.branch(is_accepted, take, zoom, state)
+    if state.check is None:
+        return new
+    note = functools.partial(_note_response, iteration, sample, state)
+    return control_flow.when(is_checking(state), note, new)
 
 
 def _take(iteration: Iteration, sample: Sample, old: State) -> State:
@@ -134,7 +129,8 @@ def _zoom(iteration: Iteration, sample: Sample, findings: list[Finding], old: St
     )
 
 
-def _note_response(iteration: Iteration, sample: Sample, state: State) -> State:
+def _note_response(iteration: Iteration, sample: Sample, old: State, state: State) -> State:
+    """A check's probe is no part of the search, so that is put back as it was."""
     assert state.check is not None
     to_go, response = state.check
     change = vectors.subtract(*vectors.widen((sample.evaluation.grad, state.grad)))
@@ -144,6 +140,8 @@ def _note_response(iteration: Iteration, sample: Sample, state: State) -> State:
     return typed_alike(
         state._replace(
             direction=state.direction._replace(vector=probe),
+            search=old.search,
+            caution=old.caution,
             check=Check(to_go - 1, check.respond(response, change)),
         )
     )

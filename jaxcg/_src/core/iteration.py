@@ -83,8 +83,8 @@ class Iteration:
         )
         size = jnp.maximum(jnp.abs(value), jnp.abs(start))
         most_noise = max(MOST_NOISE, self.epsilon**0.5) * size
-        rounding = progress.rounding(self.epsilon, value)
-        return Line(value, slope, rounding, most_noise, start + spare, is_blind)
+        rounding, resolution = progress.rounding(self.epsilon, value), state.plan.resolution
+        return Line(value, slope, rounding, most_noise, start + spare, is_blind, resolution)
 
     def blank(self, x: Vector, fixed: Any = None) -> State:
         """The state before the first evaluation, which is a trial of length zero."""
@@ -110,6 +110,7 @@ class Iteration:
             measure_due=never,
             goal=zero,
             highest_goal=zero,
+            resolution=zero,
             checks=count,
             is_routine=count > 0,
             remedy_value=infinity,

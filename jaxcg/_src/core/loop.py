@@ -53,7 +53,7 @@ def goes_on(iteration: Iteration, state: State) -> Array:
 def attend(iteration: Iteration, state: State) -> State:
     """Decide, if there is anything to decide. A pause at a limit must leave the path as it is."""
     is_needed = is_running(state) & needs_decision(iteration, state)
-    return control_flow.branch(is_needed, functools.partial(decide, iteration), lambda s: s, state)
+    return control_flow.when(is_needed, functools.partial(decide, iteration), state)
 
 
 def finish(iteration: Iteration, state: State) -> State:

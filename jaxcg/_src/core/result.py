@@ -35,8 +35,8 @@ class Result(_Fields):
         nit: The number of accepted steps.
         nfev: The number of evaluations of the objective with its gradient.
         status: A `Status` code.
-        tol: The threshold that the gradient's norm had to meet. Where the default test found that
-            rounding allows no better, it is just above that norm.
+        tol: The threshold for the gradient's norm. If the default test passed at a larger norm,
+            it is just above that norm.
         history: The recorded iterations, or None.
     """
 

@@ -56,9 +56,7 @@ def observe(iteration: Iteration, state: State) -> tuple[Situation, State]:
         return found, vectors.cast_like(better, carry[1])
 
     was_check, nothing = plan.checks > 0, Findings(like, like, like, like, like)
-    found, vector = control_flow.branch(
-        was_check, read, lambda kept: kept, (nothing, state.direction.vector)
-    )
+    found, vector = control_flow.when(was_check, read, (nothing, state.direction.vector))
     limit = 2 * jnp.where(limits.is_default, 0, limits.threshold(record.start_norm))
     is_zero = ~vectors.any_leaf(lambda g: jnp.abs(g).astype(like.dtype) > limit, free, like)
     is_unmoved = limits.is_default & (state.nit == 0)

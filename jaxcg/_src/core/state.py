@@ -34,6 +34,8 @@ class Plan(NamedTuple):
     """or when the decrease promised is down to this or is negligible,"""
     highest_goal: Array
     """but no sooner than this."""
+    resolution: Array
+    """How much rounding x could then change f."""
     checks: Array
     """The rounds of probes in the present check, or 0."""
     is_routine: Array

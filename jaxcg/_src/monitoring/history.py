@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxcg._src.core import loop
 from jaxcg._src.core.iteration import Iteration
-from jaxcg._src.core.state import State, is_starting
+from jaxcg._src.core.state import State, is_checking, is_starting
 from jaxcg._src.support import vectors
 
 
@@ -19,7 +19,7 @@ class History(NamedTuple):
 
     Attributes:
         fun: The value.
-        grad_norm: The gradient's 2-norm.
+        grad_norm: The gradient's 2-norm, without the part that bounds hold.
         step: The multiple of the direction that led here; 0 at the start.
         beta: The beta of the direction that leads on from here; 0 at a restart.
         nfev: The evaluations made so far.
@@ -59,4 +59,10 @@ def _note(rows: History, old: State, new: State) -> History:
 
     step, beta = (jnp.where(new.nit > 0, v, 0) for v in (new.step, new.direction.beta))
     row = History(new.fun, new.norm, step, beta, new.nfev)
-    return jax.tree.map(write, rows, row)
+    # The probes that follow a step at once count with it, as they do for a callback.
+    counted = lax.dynamic_index_in_dim(rows.nfev, new.nit, keepdims=False)
+    follows = is_checking(old) & (counted == old.nfev) & (new.nit < length)
+    nfev = lax.dynamic_update_index_in_dim(
+        rows.nfev, jnp.where(follows, new.nfev, counted), new.nit, 0
+    )
+    return jax.tree.map(write, rows._replace(nfev=nfev), row)
