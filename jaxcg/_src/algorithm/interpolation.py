@@ -8,7 +8,7 @@ from jax import Array
 PARABOLA = 0.01
 CUBIC_TRUST = 0.6
 CURVATURE_RANGE = (0.3, 3.0)
-# A step that falls this many times as far as its first slope foretold has left a saddle or a plateau.
+# A step that falls this many times as far as its first slope foretold has left a saddle.
 ESCAPE = 100
 
 
