@@ -45,7 +45,6 @@ endif
 
 fits: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.fits time --held-out $(ARGS)
-	$(BIN)/python -m benchmarks.fits growth
 	$(BIN)/python -m benchmarks.fits verdicts --held-out $(ARGS)
 
 bounded: $(VENV)/with-bench

@@ -40,20 +40,26 @@ def speeds(version: str, measured: Measured) -> dict[str, float]:
 
 
 def reliability() -> list[list[str]]:
+    """A line is left out if jaxcg has no stored rows for it."""
+    lines = []
     counted = cutest.load(cutest_plan.CSV)[0]
     ours, theirs = (counted.of(name).solved for name in ("jaxcg", "scipy-lbfgsb"))
-    lines = [["CUTEst problems solved", f"{ours.sum()} of {len(ours)}; L-BFGS-B {theirs.sum()}"]]
+    if len(ours):
+        text = f"{ours.sum()} of {len(ours)}; L-BFGS-B {theirs.sum()}"
+        lines.append(["CUTEst problems solved", text])
 
     versions = bounded.by_version(bounded_plan.counts(RESULTS).read())
     runs = [versions[bounded.most_complete(versions)][name] for name in bounded_plan.CUTEST]
-    solved = [sum(int(run[name]["solved"]) for run in runs) for name in ("jaxcg", "scipy")]
-    lines.append(["With bounds", f"{solved[0]} of {len(runs)}; L-BFGS-B {solved[1]}"])
+    if runs := [run for run in runs if "jaxcg" in run]:
+        solved = [sum(int(run[name]["solved"]) for run in runs) for name in ("jaxcg", "scipy")]
+        lines.append(["With bounds", f"{solved[0]} of {len(runs)}; L-BFGS-B {solved[1]}"])
 
-    drawn = [row for row in verdicts.OURS.read() if row["solver"] == "jaxcg"]
-    share = statistics.fmean(verdicts.is_solved(row) for row in drawn if row["start"] != "poor")
-    false = sum(map(verdicts.is_false_success, drawn))
-    lines.append(["Drawn problems in any units: solved from a fair start", f"{share:.1%}"])
-    return [*lines, ["False successes on those, from any start", f"{false} of {len(drawn):,}"]]
+    if drawn := [row for row in verdicts.OURS.read() if row["solver"] == "jaxcg"]:
+        share = statistics.fmean(verdicts.is_solved(row) for row in drawn if row["start"] != "poor")
+        false = sum(map(verdicts.is_false_success, drawn))
+        lines.append(["Drawn problems in any units: solved from a fair start", f"{share:.1%}"])
+        lines.append(["False successes on those, from any start", f"{false} of {len(drawn):,}"])
+    return lines
 
 
 def table() -> str:

@@ -41,8 +41,9 @@ def profile(axes: Axes, results: Results, column: str, solvers: Sequence[str]) -
 
 
 def draw(results: Results, folder: Path) -> None:
-    """The paper's three figures with jaxcg's default added, and one against the peers."""
-    pages = {f"profile-{name}": ([cost], [*plan.RULES, "jaxcg"]) for cost, name in COSTS.items()}
+    """The paper's two figures of counts with jaxcg's default added, and one against the peers."""
+    rules = [*plan.RULES, "jaxcg"]
+    pages = {f"profile-{COSTS[cost]}": ([cost], rules) for cost in ("nit", "calls")}
     pages["profile-peers"] = (["calls", "seconds"], [*PEERS, *plan.OURS])
     folder.mkdir(parents=True, exist_ok=True)
     for name, (costs, solvers) in pages.items():

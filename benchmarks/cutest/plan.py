@@ -31,7 +31,7 @@ GROUPS = {
     "perturbed": [f"{name}/perturbed" for name in (*OURS, "cg_descent-11", "cg_descent-0")],
 }
 SOLVERS = list(dict.fromkeys(name for group in GROUPS.values() for name in group))
-TIMED = [*OURS, *PEERS, *RULES]
+TIMED = [*OURS, *PEERS]
 
 QUICK_PROBLEMS = ["BEALE", "DIXMAANB", "ROSENBR"]
 QUICK_SOLVERS = [*OURS, "M4", "cg_descent-11", "scipy-lbfgsb"]

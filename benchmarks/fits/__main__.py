@@ -9,12 +9,11 @@ import threadpoolctl
 from tqdm import tqdm
 
 from benchmarks import markdown, timing
-from benchmarks.fits import growth, nist, race, reference, suite, verdicts
+from benchmarks.fits import nist, race, reference, suite, verdicts
 from benchmarks.fits.records import Measurement
 from benchmarks.store import RESULTS, Row
 
-MODULES = {"time": race, "growth": growth, "verdicts": verdicts, "nist": nist}
-FAMILY = {f"family-{n}": n for n in suite.FAMILY_SIZES}
+MODULES = {"time": race, "verdicts": verdicts, "nist": nist}
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -43,10 +42,6 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         known = sorted(path.stem for path in options.folder.glob("*.dat"))
         if not known:
             parser.error(f"there is no .dat file in {options.folder}")
-    elif options.command == "growth":
-        known = list(FAMILY)
-    elif options.command == "minima":
-        known += FAMILY
     for name in options.fits or ():
         if name not in known:
             held = name in suite.names(held_out=True) and not options.held_out
@@ -56,19 +51,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
-def load(name: str) -> suite.Fit:
-    return suite.family(FAMILY[name]) if name in FAMILY else suite.load(name)
-
-
 def measurer(options: argparse.Namespace) -> Callable[[str], Iterable[Row]]:
     if options.command == "nist":
         return lambda name: nist.measure(options.folder / f"{name}.dat")
     if options.command == "time" and options.fastest:
         stored = race.MEASUREMENT.store(options.output or RESULTS, jax.__version__).read()
-        return lambda name: race.measure_beside_fastest(load(name), stored)
+        return lambda name: race.measure_beside_fastest(suite.load(name), stored)
     if options.command == "verdicts":
-        return lambda name: verdicts.measure(load(name), not options.no_derivatives)
-    return lambda name: MODULES[options.command].measure(load(name))
+        return lambda name: verdicts.measure(suite.load(name), not options.no_derivatives)
+    return lambda name: MODULES[options.command].measure(suite.load(name))
 
 
 def suite_table() -> str:
@@ -94,7 +85,7 @@ def run(measurement: Measurement, options: argparse.Namespace) -> None:
     if options.runs:
         columns = [column for column in measurement.columns if column != "machine"]
         print(markdown.table(columns, [[row[c] for c in columns] for row in rows]), end="\n\n")
-    if measurement.name in ("time", "growth"):  # the others' tables only repeat their scores
+    if measurement.name == "time":  # the others' tables only repeat their scores
         print(measurement.table({jax.__version__: rows}), end="\n\n")
     print(markdown.table([f"JAX {jax.__version__}", "Value", "Target"], measurement.scores(rows)))
     if options.output is None:
@@ -107,7 +98,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     # Idle BLAS threads spin, which slows SciPy itself and whichever solver runs after it.
     with jax.enable_x64(True), threadpoolctl.threadpool_limits(1):
         if options.command == "minima":
-            reference.store_minima(map(load, options.fits))
+            reference.store_minima(map(suite.load, options.fits))
             markdown.fill(markdown.DOCS, {"fits-suite": suite_table()})
         else:
             run(MODULES[options.command].MEASUREMENT, options)

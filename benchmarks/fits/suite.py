@@ -10,13 +10,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from benchmarks.fits.family import fireplaces
 from benchmarks.fits.models import dynamics, linear, mixtures, processes, robust, survival
 from benchmarks.fits.models.model import Model
 
 MINIMA = Path(__file__).with_name("minima.json")
 PRECISIONS = ("float64", "float32")
-FAMILY_SIZES = (8, 12, 16, 24, 32, 33, 48, 64, 96, 128, 192, 256, 384, 512)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,8 +97,3 @@ def names(held_out: bool = False) -> list[str]:
 def load(name: str) -> Fit:
     entry = _by_name(_OPEN + _HELD_OUT)[name]
     return Fit(name, *entry.build(), entry.model, entry.credit)
-
-
-def family(n: int) -> Fit:
-    """A logistic regression with `n` unknowns. Those of `FAMILY_SIZES` have a stored minimum."""
-    return Fit(f"family-{n}", *fireplaces(n), "Logistic, with a prior", _AMES)

@@ -12,12 +12,10 @@ from benchmarks.speed import (
     derivatives,
     first_calls,
     footprint,
-    inline,
     overheads,
     shortlist,
     single,
     training,
-    width,
     workloads,
 )
 from benchmarks.speed.records import Entries, Record
@@ -78,12 +76,6 @@ def small(setting: Setting) -> Rows:
     peers = _peers(setting.quick) + _dense_peers(setting.quick)
     for case in _small_cases([] if setting.quick else [10, 100]):
         yield _race(workloads.small(*case), peers, setting)
-
-
-def small_inline(setting: Setting) -> Rows:
-    for case in _small_cases([] if setting.quick else [10]):
-        run = functools.partial(inline.race, case)
-        yield setting.race(workloads.small(*case).name, run, _jax_peers(setting.quick))
 
 
 def in_turn(setting: Setting) -> Rows:
@@ -172,14 +164,8 @@ def scaling(setting: Setting) -> Rows:
     yield footprint.scaling([1000] if setting.quick else [10**4, 10**6])
 
 
-def widths(setting: Setting) -> Rows:
-    for name in ["ROSENBR"] if setting.quick else ["ROSENBR", "BARD", "WOODS", "CHNROSNB"]:
-        yield width.trips(name, "auto", [1, 4])
-
-
 GROUPS: dict[str, Callable[[Setting], Rows]] = {
     "small": small,
-    "inline": small_inline,
     "turns": in_turn,
     "batches": batch,
     "curves": curves,
@@ -196,5 +182,4 @@ GROUPS: dict[str, Callable[[Setting], Rows]] = {
     "leaves": many_leaves,
     "call": call,
     "scaling": scaling,
-    "width": widths,
 }

@@ -1,7 +1,6 @@
 """The speed benchmark's tables for the docs, with a column for each version of JAX."""
 
 import math
-import statistics
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -31,10 +30,6 @@ def leads(measured: Measured) -> Column:
     return {v.work: _lead(v) for v in verdicts.leads(measured) + verdicts.summaries(measured)}
 
 
-def on_calling_thread(measured: Measured) -> Column:
-    return {v.work: _lead(v) for v in verdicts.against_fastest(measured, "inline")}
-
-
 def costs(measured: Measured) -> Column:
     column = {}
     for verdict in verdicts.costs(measured):
@@ -46,12 +41,6 @@ def costs(measured: Measured) -> Column:
     for count, entries in measured.get("scaling", {}).items():
         used = f"{amount(entries['time'])}, {entries['memory'].value:.0f} MB"
         column[f"{count} starts of Rosenbrock, n = 2: time and memory"] = used
-    pairs = [(e["width 4"], e["width 1"]) for e in measured.get("width", {}).values()]
-    if pairs := [(wide, plain) for wide, plain in pairs if wide.status == plain.status == "ok"]:
-        trips = statistics.geometric_mean(wide.value / plain.value for wide, plain in pairs)
-        calls = statistics.geometric_mean(wide.calls / plain.calls for wide, plain in pairs)
-        title = "`StrongWolfe(width=4)` over width 1, on four CUTEst problems"
-        column[title] = f"{factor(trips)} the trips, {factor(calls)} the evaluations"
     return column
 
 
@@ -81,7 +70,6 @@ def publish(folder: Path, docs: Path) -> None:
     blocks = {
         "speed-summary": f"{summary}\n\nTimed on {'; '.join(sorted(machines))}.",
         "speed-costs": side_by_side("Cost (and what to compare it with)", costs, versions),
-        "speed-inline": side_by_side("On the calling thread", on_calling_thread, versions),
     }
     markdown.fill(docs, blocks)
     figure.plot(versions, docs / "figures" / "speed.png")

@@ -16,7 +16,6 @@ LEADS |= {"grad": 1, "large": 3, "network": 1}
 # And in geometric mean over a group.
 MEAN_LEADS = {
     "small": ("Small problems, geometric mean", 1.3),
-    "inline": ("Those of n <= 10 on the calling thread", 1.3),
     "turns": ("In turn under `jit`, geometric mean", 1.5),
     "batches": ("The four batches, geometric mean", 3),
     "training": ("Training loop, geometric mean", 3),

@@ -11,7 +11,7 @@ import statsmodels.api as sm
 
 import jaxcg
 from benchmarks import fits, solvers
-from benchmarks.fits import family, nist, nist_files, race, reference, suite, verdicts
+from benchmarks.fits import nist, nist_files, race, reference, suite, verdicts
 from benchmarks.fits.__main__ import parse
 from benchmarks.solvers import ours
 
@@ -61,14 +61,6 @@ def test_integrator_agrees_with_the_closed_form():
     (dose, times, seen), (a, e, volume) = fit.args, np.exp(fit.x0)
     exact = dose * a / (a - e) * (np.exp(-e * times) - np.exp(-a * times)) / volume
     assert value(fit, fit.x0) == pytest.approx(np.sum((exact - seen) ** 2), rel=1e-5)
-
-
-def test_family_is_the_same_in_numpy():
-    fit = suite.family(33)
-    x = np.random.default_rng(0).normal(size=33) / 1000
-    expected = jax.jit(jax.value_and_grad(fit.fun))(x, *fit.args)
-    for got, wanted in zip(family.numpy_loss(x, *fit.args), expected, strict=True):
-        np.testing.assert_allclose(got, wanted, rtol=1e-9)
 
 
 @pytest.mark.float32
