@@ -52,6 +52,8 @@ class Line(NamedTuple):
     is_blind: Array
     resolution: Array | float = 0.0
     """How much rounding x can change f."""
+    is_steepest: Any = False
+    """Whether pure CG has just restarted. After a loose step it would only restart again."""
 
 
 class Search(NamedTuple):
@@ -146,7 +148,8 @@ def zoom(
     step, is_modelled = _next_step(line, search)
     # Where a safeguard overruled the first interpolation, the next trial is held to as much.
     careful = jnp.maximum(old.flatness, min(BLIND_C2, options.c2))
-    relaxed = jnp.where(line.is_blind & (search.rounds <= 2), careful, options.c2)
+    is_careful = (line.is_blind | line.is_steepest) & (search.rounds <= 2)
+    relaxed = jnp.where(is_careful, careful, options.c2)
     flatness = jnp.where(is_modelled | (search.rounds > 1), relaxed, old.flatness)
 
     low, other = search.low, search.other

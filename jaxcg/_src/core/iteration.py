@@ -84,7 +84,9 @@ class Iteration:
         size = jnp.maximum(jnp.abs(value), jnp.abs(start))
         most_noise = max(MOST_NOISE, self.epsilon**0.5) * size
         rounding, resolution = progress.rounding(self.epsilon, value), state.plan.resolution
-        return Line(value, slope, rounding, most_noise, start + spare, is_blind, resolution)
+        is_steepest = not state.direction.memory.learns and state.direction.age == 0
+        ceiling = start + spare
+        return Line(value, slope, rounding, most_noise, ceiling, is_blind, resolution, is_steepest)
 
     def blank(self, x: Vector, fixed: Any = None) -> State:
         """The state before the first evaluation, which is a trial of length zero."""
