@@ -20,6 +20,8 @@ VANISHED, TINY_STEP = 1e-13, 2e-5
 # progress comes in bursts, so they get more, and a share of all so far. And a gradient can go on
 # falling long after f has stopped, so a tolerance gets more still.
 DENSE_PATIENCE, PATIENCE, LONG_PATIENCE = 4, 8, 40
+# A false stall costs a sweep, so a larger matrix gets one more step for each so many rows.
+ROWS_PER_STEP = 64
 
 
 class Record(NamedTuple):
@@ -76,8 +78,9 @@ def negligible_share(epsilon: float) -> float:
 
 
 def assess(
-    limits: Limits, old: Record, now: Standing, epsilon: float, x_epsilon: float, is_dense: bool
+    limits: Limits, old: Record, now: Standing, epsilon: float, x_epsilon: float, rows: int
 ) -> Progress:
+    """`rows` is the size of the dense matrix, or 0 if the memory is another."""
     size, fall = jnp.abs(now.value), old.start_value - now.value
     resolution = x_epsilon * now.leverage
     threshold = limits.threshold(old.start_norm)
@@ -93,7 +96,7 @@ def assess(
     share = negligible_share(epsilon)
     finer = max(FINER * share, epsilon**1.6)
     negligible = jnp.where(
-        is_zero, 4 * size, jnp.where(is_flat & (not is_dense), share * size, finer * size)
+        is_zero, 4 * size, jnp.where(is_flat & (not rows), share * size, finer * size)
     )
     negligible += least
 
@@ -108,7 +111,7 @@ def assess(
     is_rounding = now.promised <= 2 * resolution + epsilon * size
     is_floor = is_rounding & (size <= 2 * resolution)  # so is all of f, as in a fit to exact data
     is_hopeless = is_rounding & (limits.is_default | (now.least_norm > 100 * threshold))
-    short = DENSE_PATIENCE if is_dense else PATIENCE + (record.nit >> 3)
+    short = DENSE_PATIENCE + rows // ROWS_PER_STEP if rows else PATIENCE + (record.nit >> 3)
     long = LONG_PATIENCE + jnp.where(limits.is_default, record.nit >> 3, record.nit >> 1)
     patience = jnp.where(is_hopeless, short, long)
     return Progress(

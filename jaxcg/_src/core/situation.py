@@ -43,8 +43,8 @@ def observe(iteration: Iteration, state: State) -> tuple[Situation, State]:
     now = Standing(value, state.norm, least_norm, promised(state), leverage, state.nit)
     first = Record(value, state.norm, plan.record.start_size, value, state.norm, state.nit)
     record = vectors.select(is_start, first, plan.record)
-    is_dense = bool(state.direction.memory.rows)
-    seen = progress.assess(limits, record, now, iteration.epsilon, vectors.epsilon(x), is_dense)
+    rows = state.direction.memory.rows
+    seen = progress.assess(limits, record, now, iteration.epsilon, vectors.epsilon(x), rows)
     seen = seen._replace(tolerable=seen.tolerable + state.search.noise)
 
     def read(carry: tuple[Findings, Vector]) -> tuple[Findings, Vector]:
