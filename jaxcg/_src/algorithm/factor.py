@@ -114,6 +114,7 @@ class Factor(Memory):
         return new, shaped._replace(coordinates=coordinates, has_products=is_step)
 
     def turned(self, shaped: Shaped, beta: Array) -> "Factor":
+        assert shaped.coordinates is not None
         return dataclasses.replace(self, heading=beta * self.heading - shaped.coordinates)
 
     @property
@@ -158,5 +159,6 @@ class Factor(Memory):
         row = self._first_from(jnp.where(is_probe & ~repeats, self.row + 1, self.row))
         row = jnp.where(learns & ~is_convex & (found > CONCAVE), self.rows, row)
         stretch = jnp.where(repeats, jnp.where(is_wild, SHORTER, LONGER), 1).astype(sy.dtype)
-        changes = {"basis": basis, "heading": self.heading / length, "row": row, "stretch": stretch}
-        return dataclasses.replace(self, **changes), learns
+        heading = self.heading / length
+        new = dataclasses.replace(self, basis=basis, heading=heading, row=row, stretch=stretch)
+        return new, learns

@@ -163,10 +163,11 @@ def zoom(
     best = select(other.is_finite & (other.value < low.value), other, low)
     returns = (fails | (rounds_left == 1)) & (best.value < line.value) & ~old.is_last_resort
     step = jnp.where(returns, best.step, step)
-    for finding in findings if options.step_bounds else ():  # rejected only for its length
-        is_wolfe = _is_wolfe(options, line, old, finding) & ~old.is_last_resort
-        step = jnp.where(is_wolfe, jnp.clip(finding.trial.step, *options.step_bounds), step)
-        returns, fails = returns | is_wolfe, fails & ~is_wolfe
+    if options.step_bounds is not None:
+        for finding in findings:  # one may have been rejected only for its length
+            is_wolfe = _is_wolfe(options, line, old, finding) & ~old.is_last_resort
+            step = jnp.where(is_wolfe, jnp.clip(finding.trial.step, *options.step_bounds), step)
+            returns, fails = returns | is_wolfe, fails & ~is_wolfe
     return search._replace(
         step=step,
         flatness=jnp.where(returns, jnp.inf, jnp.where(fails, options.c2, flatness)),

@@ -266,8 +266,9 @@ class Limited(Memory):
         return memory, Shaped.by_secant(shaped, vectors.dot(grad, shaped, sy), pair, is_usable)
 
     def cleared(self, units: Vector, grad: Vector, norm_squared: Array) -> "Limited":
-        blank = vectors.zeros_like((self.inverse, self.gram, self.curvatures, self.projection))
-        return Limited(self.pairs, *blank, self.slot, None if self.scales is None else units)
+        square, line, projection = vectors.zeros_like((self.gram, self.curvatures, self.projection))
+        scales = None if self.scales is None else units
+        return Limited(self.pairs, square, square, line, projection, self.slot, scales)
 
     def rebased(self, grad: Vector) -> "Limited":
         """With `grad` as the latest gradient."""

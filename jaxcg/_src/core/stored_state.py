@@ -30,7 +30,7 @@ def flatten(state: Any) -> dict[str, Any]:
         is_record = hasattr(value, "_asdict") or dataclasses.is_dataclass(value)
         if name in PUBLIC + _VECTORS or not is_record:
             return value
-        fields = value._asdict() if isinstance(value, tuple) else vars(value)
+        fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
         return {"kind": type(value).__name__} | {k: plain(k, v) for k, v in fields.items()}
 
     return {"layout": LAYOUT} | {k: plain(k, v) for k, v in state._asdict().items()}
