@@ -99,6 +99,7 @@ def printing(x):
     [
         (lambda x: jnp.sum(x**2), 4, 4096, False),  # one kernel
         (lambda x: jnp.sum((np.ones((1000, 40)) @ x) ** 2), 40, 4096, True),  # a shared matrix
+        (lambda x: jnp.sum(jnp.cumsum(x) ** 2), 4, 4096, jax.__version_info__ < (0, 12)),
         (sorting, 4, 4096, True),
         (sorting, 4, 100, False),
         (sorting, 50_000, 4096, False),

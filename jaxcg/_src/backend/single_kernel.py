@@ -38,6 +38,13 @@ SAFE_PRIMITIVES = STORAGE | frozenset(
     square squeeze stack stop_gradient sub tan tanh transpose unstack xor
     """.split()  # noqa: SIM905
 )
+# These call a library, so XLA itself makes no kernel of a loop that holds one.
+LIBRARY_CALLS = frozenset(
+    """
+    cholesky eig eigh fft geqp3 geqrf hessenberg householder_product lu qr schur sort svd top_k
+    triangular_solve tridiagonal tridiagonal_solve
+    """.split()  # noqa: SIM905
+)
 
 
 def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
@@ -73,6 +80,14 @@ def can_be_one_kernel(jaxpr: Jaxpr) -> bool:
     kinds: list[Any] = [end.aval for end in ends]
     has_tall = any(tall_matrices.is_tall(k) and k.size >= rewrites.LIBRARY_SIZE for k in kinds)
     return not (has_tall and any(map(control_flow.is_brief, equations)))
+
+
+def loops_in_one_kernel(jaxpr: Jaxpr) -> bool:
+    """Whether a loop over `jaxpr` is likely to be one kernel, at our request or by XLA's choice."""
+    if can_be_one_kernel(jaxpr):
+        return True
+    names = {equation.primitive.name for equation in jaxprs.equations(jaxpr)}
+    return jax.__version_info__ >= (0, 12) and is_local() and not names & LIBRARY_CALLS
 
 
 def is_local() -> bool:

@@ -19,7 +19,7 @@ from jaxcg._src.monitoring.callbacks import Callback
 from jaxcg._src.support import jax_internals, jaxprs
 
 # On a CPU, lanes only spread the cost of dispatching each operation. That pays while the arrays of
-# all lanes fit in cache, and it takes many members to be worth a compile three times as long.
+# all lanes fit in cache, and it takes many members to be worth a compile four times as long.
 CPU_LANES = 64
 CPU_FEWEST_LANES = 16
 CPU_ELEMENTS = 2**17
@@ -56,9 +56,8 @@ class Workload(NamedTuple):
         is_foreign = jax_internals.is_high(jaxpr) or any(
             eqn.primitive.name in FOREIGN_PRIMITIVES for eqn in jaxprs.equations(jaxpr)
         )
-        prefers_kernels = single_kernel.can_be_one_kernel(
-            jaxpr
-        ) and not single_kernel.has_large_matrix(batch.shared)
+        shares_matrix = single_kernel.has_large_matrix(batch.shared)
+        prefers_kernels = single_kernel.loops_in_one_kernel(jaxpr) and not shares_matrix
         return cls(largest_array, prefers_kernels, is_foreign or bool(jaxpr.effects))
 
     def cpu_width(self, size: int) -> int:
