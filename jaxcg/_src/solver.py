@@ -4,8 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
 from jaxcg._src.algorithm.limits import UNLIMITED
 from jaxcg._src.algorithm.method import Method, as_method
@@ -96,9 +94,7 @@ class Solver:
             nit, nfev = fresh.nit + state.nit, fresh.nfev + state.nfev
             state = fresh._replace(nit=nit, nfev=nfev, status=status)
         options = self._options.within(state.variables, *self._bounds)
-        return call_compiled(
-            _advance, np.array(steps, np.int32), options, state, args, in_doubt=_restate
-        )
+        return call_compiled(_advance, steps, options, state, args, in_doubt=_restate)
 
 
 def _prepare_once(
@@ -118,14 +114,14 @@ def _trace(
 
 def _init(options: Options, x: Vector, fixed: Any, args: tuple[Any, ...]) -> State:
     iteration, x = _prepare_once(options, x, fixed, args)
-    return loop.advance(iteration, iteration.blank(x, fixed), jnp.int32(0))[0]
+    return loop.advance(iteration, iteration.blank(x, fixed), 0)[0]
 
 
-def _advance(steps: Array, options: Options, state: State, args: tuple[Any, ...]) -> State:
+def _advance(steps: int, options: Options, state: State, args: tuple[Any, ...]) -> State:
     iteration, _ = _prepare_once(options, state.variables, state.fixed, args)
     return loop.advance(iteration, iteration.resume(state), steps)[0]
 
 
-def _restate(steps: Array, options: Options, state: State, args: Any) -> tuple[Any, ...]:
+def _restate(steps: int, options: Options, state: State, args: Any) -> tuple[Any, ...]:
     options, _, _, args = restate(options, state.variables, state.fixed, args)
     return steps, options, state, args

@@ -43,7 +43,7 @@ def test_solver_traces_the_objective_once(compiles):
         solver = jaxcg.Solver(fun, method="hybrid", tol=centre * 1e-8)
         state = solver.step(solver.step(solver.init([0, 0], centre), centre), centre)
         np.testing.assert_allclose(solver.run(state, centre).x, centre)
-    assert (len(traces), len(compiles)) == (1, 2)
+    assert (len(traces), len(compiles)) == (1, 3)
 
 
 def test_fresh_lambdas_do_not_pile_up():

@@ -94,7 +94,7 @@ def assess(
     is_zero = has_vanished & (size <= jnp.where(is_tiny, zero * fall, zero * (zero * fall)))
     is_zero &= now.promised >= 0.01 * size  # else the model itself sees a minimum above zero
     share = negligible_share(epsilon)
-    finer = max(FINER * share, epsilon**1.6)
+    finer = max(FINER * share, epsilon ** (1.4 if rows else 1.6))  # a matrix ends superlinearly
     negligible = jnp.where(
         is_zero, 4 * size, jnp.where(is_flat & (not rows), share * size, finer * size)
     )

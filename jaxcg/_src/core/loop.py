@@ -25,15 +25,21 @@ Note = Callable[[Any, State, State], Any]
 
 
 def _iterate(
-    iteration: Iteration, state: State, notes: Any = None, note: Note | None = None
+    iteration: Iteration,
+    state: State,
+    notes: Any = None,
+    note: Note | None = None,
+    is_brief: bool = False,
 ) -> tuple[State, Any]:
+    repeat = control_flow.repeat_briefly if is_brief else control_flow.repeat
+
     def descend(carry: tuple[State, Any]) -> tuple[State, Any]:
         old, notes = carry
         new = trip(iteration, old)
         return new, note(notes, old, new) if note else notes
 
     def stretch(carry: tuple[State, Any]) -> tuple[State, Any]:
-        state, notes = control_flow.repeat(lambda now: descends(iteration, now[0]), descend, carry)
+        state, notes = repeat(lambda now: descends(iteration, now[0]), descend, carry)
         return attend(iteration, state), notes
 
     state, notes = lax.while_loop(lambda now: goes_on(iteration, now[0]), stretch, (state, notes))
@@ -84,22 +90,26 @@ def solve(iteration: Iteration, x: Vector) -> Result:
 
 @packed.meanwhile
 def advance(
-    iteration: Iteration, state: State, steps: Array, note: Note | None = None, notes: Any = None
+    iteration: Iteration,
+    state: State,
+    steps: Array | int,
+    note: Note | None = None,
+    notes: Any = None,
 ) -> tuple[State, Any]:
     """Take up to `steps` more steps, with a call of `note` after every trip."""
+    is_brief = isinstance(steps, int) and steps <= 1
 
     def program(iteration: Iteration, state: State, steps: Array, notes: Any) -> tuple[State, Any]:
         limits = iteration.limits
         until = state.nit + jnp.minimum(steps, limits.maxiter - state.nit)
         shorter = dataclasses.replace(iteration, limits=limits._replace(maxiter=until))
-        state, notes = _iterate(shorter, state, notes, note)
+        state, notes = _iterate(shorter, state, notes, note, is_brief)
         is_paused = state.status == Status.MAXITER.code
         state = state._replace(status=jnp.where(is_paused, Status.RUNNING.code, state.status))
         return finish(iteration, state), notes
 
-    return on_any_device(
-        program, vectors.on_mesh_of(state.variables, iteration), state, steps, notes
-    )
+    iteration = vectors.on_mesh_of(state.variables, iteration)
+    return on_any_device(program, iteration, state, jnp.int32(steps), notes)
 
 
 @packed.meanwhile
