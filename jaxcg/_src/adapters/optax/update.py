@@ -18,7 +18,7 @@ from jaxcg._src.algorithm import direction, progress
 from jaxcg._src.algorithm.box import Box, without
 from jaxcg._src.algorithm.direction import Direction
 from jaxcg._src.algorithm.limits import UNLIMITED, pack_limits
-from jaxcg._src.algorithm.memory import Dense, Limited
+from jaxcg._src.algorithm.memory import Limited
 from jaxcg._src.algorithm.method import Method
 from jaxcg._src.algorithm.status import Status
 from jaxcg._src.backend.platforms import on_any_device
@@ -178,11 +178,9 @@ def _rebuild(
     status = jnp.where(is_clipped, Status.STOPPED.code, status)
     blind = actions.blind_step(iteration, state, heading, leverage)
     step = jnp.where(goes_on, search["step"].astype(like.dtype), blind)
-    flatness = direction.first_flatness(iteration.method, heading)
-    if isinstance(heading.memory, Dense) and iteration.method.line_search.probe is None:
-        # A matrix forgets nothing, so it has no need of a careful first step.
-        flatness = jnp.where(goes_on, flatness, iteration.method.line_search.c2)
-    begun = blank.search.begin(value, heading.slope, step, flatness)
+    begun = blank.search.begin(
+        value, heading.slope, step, direction.first_flatness(iteration.method, heading)
+    )
     return typed_alike(
         state._replace(
             status=jnp.where(is_running(blank), status, blank.status),
