@@ -1,6 +1,9 @@
 """Tests run in float64 unless marked `float32`, which gives JAX's default precision."""
 
+import os
+import re
 import signal
+import tempfile
 import threading
 
 import jax
@@ -8,17 +11,35 @@ import pytest
 from jax._src import compiler
 from jax._src.compiler import get_compile_options
 
+# These run only with --slow or --as-users, so that the rest take under ten minutes.
+SLOW = re.compile(
+    r"benchmarks/(?!test_summaries|test_verdict_slice)|test_notebooks|test_examples\.py"
+    r"|docs/(recipes|derivatives|batches)\.md|test_everything_still_solves|four_virtual_devices"
+    r"|test_family.*-derivative"
+)
+
 
 def pytest_addoption(parser):
-    parser.addoption("--as-users", action="store_true", help="compile with XLA's full effort")
+    parser.addoption("--slow", action="store_true", help="run the slow tests too")
+    parser.addoption("--as-users", action="store_true", help="all, with XLA's full effort")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "float32: run with x64 off, as JAX does by default")
+    # Many tests compile the same program. The workers inherit the folder, which lasts for one run.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-def pytest_collection_modifyitems(items):
-    """The longest files go first, so that no worker is left to finish one alone."""
+def pytest_collection_modifyitems(config, items):
+    if not (config.getoption("--slow") or config.getoption("--as-users")):
+        for item in filter(lambda item: SLOW.search(item.nodeid), items):
+            item.add_marker(pytest.mark.skip(reason="slow: pass --slow"))
+    # The longest files go first, so that no worker is left to finish one alone.
     items.sort(key=lambda item: item.path.parent.name not in ("devices", "docs"))
 
 
