@@ -32,6 +32,9 @@ from jaxcg._src.support.vectors import Vector
 
 # Evaluations without a lower value or gradient before resting, plus half of those before them.
 PATIENCE = 60
+# The first update extrapolates from one short trial, which magnifies the rounding of its slope. In
+# single precision that trial is this many times as long, so that one update still solves a bowl.
+COARSE_STRETCH = 100
 
 
 def take_step(
@@ -177,6 +180,8 @@ def _rebuild(
     )
     status = jnp.where(is_clipped, Status.STOPPED.code, status)
     blind = actions.blind_step(iteration, state, heading, leverage)
+    if iteration.epsilon > 1e-10 and iteration.method.line_search.first_step != "unit":
+        blind *= jnp.where(stored.count == 0, COARSE_STRETCH, 1)
     step = jnp.where(goes_on, search["step"].astype(like.dtype), blind)
     begun = blank.search.begin(
         value, heading.slope, step, direction.first_flatness(iteration.method, heading)
