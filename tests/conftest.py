@@ -14,8 +14,9 @@ from jax._src.compiler import get_compile_options
 # These run only with --slow or --as-users, so that the rest take under ten minutes.
 SLOW = re.compile(
     r"benchmarks/(?!test_summaries|test_verdict_slice)|test_notebooks|test_examples\.py"
-    r"|docs/(recipes|derivatives|batches)\.md|test_everything_still_solves|four_virtual_devices"
-    r"|test_family.*-derivative"
+    r"|docs/(recipes|derivatives|batches|api|devices)\.md|test_everything_still_solves"
+    r"|four_virtual_devices|in_two_processes|test_family.*-(derivative|batch)|no_tracer_leaks"
+    r"|test_ode_fit|ground_states|second_derivatives_in_a_shared_bound"
 )
 
 

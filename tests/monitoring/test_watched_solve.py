@@ -99,9 +99,10 @@ def test_callback_stops_the_run(callback):
 
 
 def test_only_a_boolean_stops_and_an_ending_outranks_it():
-    last = solve().nit
-    assert solve(callback=lambda it: 1).nit == last
-    assert solve(callback=lambda it: it.nit == last).success
+    # With a tolerance the end is known at its step. The default test may search once more first.
+    last = solve(tol=1e-8).nit
+    assert solve(tol=1e-8, callback=lambda it: 1).nit == last
+    assert solve(tol=1e-8, callback=lambda it: it.nit == last).success
     assert solve(callback=lambda it: True, maxiter=1).status == Status.MAXITER
 
 
