@@ -163,7 +163,7 @@ def _allowed(iteration: Iteration, situation: Situation, has_remedy: Array) -> A
     inner_error = (INNER_ERROR / vectors.epsilon(iteration.objective.types.grad)) ** 2 * rounding
     noise = MOST_NOISE * size + jnp.minimum(inner_error, 0.1 * size)
     lax = seen.tolerable + AGREEMENT * rounding + noise
-    return jnp.where(has_remedy, strict, jnp.maximum(strict, lax))
+    return strict + jnp.where(has_remedy, 0, lax)
 
 
 def _status(
