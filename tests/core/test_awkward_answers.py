@@ -33,6 +33,20 @@ def test_a_solve_from_an_exact_answer_succeeds_without_a_sweep():
         assert result.success and result.nfev < 24
 
 
+def test_an_answer_at_the_rounding_floor_succeeds_again():
+    def miss(angles, target):
+        links = jnp.cumsum(angles)
+        return jnp.sum((jnp.stack([jnp.cos(links), jnp.sin(links)]).sum(1) - target) ** 2)
+
+    # The targets are where random arms end. Small angles round more finely than their sums do.
+    rng = np.random.default_rng(0)
+    angles = rng.uniform(-0.5, 1, (5000, 5))
+    targets = np.stack([turn(angles.cumsum(1)).sum(1) for turn in (np.cos, np.sin)], axis=1)
+    result = jaxcg.minimize_batch(miss, angles + 0.01, (targets,), in_axes=0)
+    again = jaxcg.minimize_batch(miss, result.x, (targets,), in_axes=0)
+    assert result.success.all() and again.success.mean() > 0.998 and again.fun.max() < 1e-26
+
+
 @pytest.mark.float32
 def test_units_that_differ_by_1e12_need_no_setting():
     units = 10.0 ** np.array([-6, 6, 0, -3, 3])
