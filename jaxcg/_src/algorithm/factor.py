@@ -142,7 +142,7 @@ class Factor(Memory):
         w = times(self.basis, jnp.where(is_flat, s / self.scales / self.scales, y))
         vw, ww = jnp.sum(v * w), jnp.sum(w * w)
         is_convex = is_flat | (sy > 0)
-        learns = (is_convex | is_probe) & ~repeats & jnp.isfinite(found * ww) & (ww > 0)
+        learns = (is_convex | is_probe) & ~repeats & jnp.isfinite(found + ww) & (ww > 0)
 
         # Enlarging a well measured matrix would spoil it in every other direction.
         measured = COARSE_BOOST if self.epsilon > COARSE else 1
