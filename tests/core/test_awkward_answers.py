@@ -67,6 +67,15 @@ def test_a_gradient_whose_square_underflows_is_no_failure():
         assert result.success, (size, result.message)
 
 
+@pytest.mark.float32
+def test_a_huge_objective_costs_no_more_steps():
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(40, 8)) * np.logspace(0, 3, 8), rng.normal(size=40)
+    plain, huge = (jaxcg.minimize(squares, np.ones(8), (k * A, k * b)) for k in (1, 2.0**14))
+    assert huge.success and huge.nfev <= 1.5 * plain.nfev
+    assert_allclose(huge.x, np.linalg.lstsq(A, b)[0], rtol=1e-3, atol=1e-6)
+
+
 def test_leaving_a_saddle_does_not_throw_the_factors_apart():
     def misfit(factors, target):
         return jnp.sum((factors[:7] @ factors[7:].T - target) ** 2)
