@@ -20,6 +20,9 @@ from jaxcg._src.support.vectors import Vector
 
 # Up to this many unknowns the masks cost little, and compiling a way round them much.
 ALWAYS_MASKED = 1000
+# A variable that lands on a bound with no slope may have leapt over the minimum, if its move was
+# this share of the step. One that has crept there, or is one of many, has found a minimum.
+LEAP = 0.01
 
 
 class Caution(NamedTuple):
@@ -197,16 +200,17 @@ class Bent(Straight):
         tangent = boxes.without(is_clipped, heading)
         move = vectors.subtract(*vectors.widen((leg.end.x, leg.start.x)))
 
-        def count(is_clipped: Array, d: Array, old: Array, new: Array) -> Array:
+        def count(is_clipped: Array, d: Array, s: Array, old: Array, new: Array) -> Array:
             """One sum answers two questions: any clipped, and any that misleads."""
             if jnp.iscomplexobj(d):
                 return jnp.zeros_like(d.real)
             # A maximum on the bound has no slope. A rounding from a singularity, it is a wall.
             has_vanished = jnp.abs(new) < jnp.finfo(new.dtype).eps ** 0.5 * jnp.abs(old)
+            has_vanished &= (old * s).astype(like.dtype) < LEAP * leg.step * leg.direction.slope
             misleads = has_vanished | (leg.caution.is_open & (new * d > 0))
             return jnp.where(is_clipped, jnp.where(misleads, jnp.inf, 1), 0)
 
-        clipped = vectors.sum_of(count, is_clipped, heading, leg.start.grad, grad, like=like)
+        clipped = vectors.sum_of(count, is_clipped, heading, move, leg.start.grad, grad, like=like)
         return Sums(
             slope=vectors.dot(boxes.where_moving(tangent, grad), tangent, like),
             norm_squared=vectors.dot(free, free, like),
