@@ -70,14 +70,14 @@ class Box(NamedTuple):
 
         return Box(*(jax.tree.map(side, bounds, x) for bounds in self))
 
-    def opened(self, x: Vector, applies: Array) -> Vector:
-        """If it `applies`, `x` with each variable on a bound moved inside by a rounding."""
+    def opened(self, x: Vector) -> Vector:
+        """`x` with each variable on a bound moved inside by a rounding."""
 
         def move(low: Array, high: Array, x: Array) -> Array:
             limits = jnp.finfo(x.dtype)
             length = jnp.maximum(limits.eps * jnp.abs(x), float(limits.tiny) ** 0.5)
             inward = jnp.where(x <= low, length, jnp.where(x >= high, -length, 0))
-            return jnp.clip(x + jnp.where(applies, inward, 0), low, high)
+            return jnp.clip(x + inward, low, high)
 
         return self._map(move, x, otherwise=lambda x: x)
 

@@ -129,7 +129,8 @@ class Bent(Straight):
         return self.box.shrunk(x, caution.margin).confine(vectors.move(x, step, direction), x)
 
     def evaluated_at(self, x: Vector, caution: Caution) -> Vector:
-        return self.box.opened(x, caution.is_open)
+        # A branch, or XLA would repeat this in every pass of the objective.
+        return control_flow.when(caution.is_open, self.box.opened, x)
 
     def free(self, x: Vector, grad: Vector) -> Vector:
         return self.box.free(x, grad)
@@ -153,7 +154,8 @@ class Bent(Straight):
             return self.confine(turn(old, bent, is_steady), base)
 
         def inside(old: Direction) -> Direction:
-            return turn(old, pair._replace(direction=old.vector, is_bent=False), True)
+            change = vectors.subtract(*vectors.widen((leg.end.grad, leg.start.grad)))  # not stored
+            return turn(old, pair._replace(direction=old.vector, change=change, is_bent=False), True)
 
         if not self._has_shortcut(leg):
             return masked(leg.direction)
