@@ -83,20 +83,21 @@ def read(
 
     `grad` is zero where a bound leaves nothing to gain. A variable that is held did not move.
     """
-    size, like = vectors.size(lengths), tolerable
+    like = tolerable
+    size = _count_free(lengths, is_held, like)
     response = vectors.cast_like(response, lengths)
 
     def ratio(s: Array, r: Array, x: Array, g: Array) -> Array:
         # One that heads for infinity is never small beside its response, but has nothing to gain.
         g, x = jnp.abs(g), jnp.abs(x).astype(s.dtype)
-        is_over = (g > STEEP * r) & (g * s < r * x) & (g * x < tolerable.astype(s.dtype) / size)
+        is_over = (g > STEEP * r) & (g * s < r * x) & (g * x < (tolerable / size).astype(s.dtype))
         return jnp.where((g == 0) | is_over, 0, g / r)
 
     def rounding(energy: Array, s: Array, x: Array) -> Array:
         return energy * ((jnp.finfo(x.dtype).eps * jnp.abs(x)).astype(s.dtype) / s) ** 2
 
     def change(s: Array, r: Array, ratio: Array, is_held: Any) -> Array:
-        factor = jnp.sqrt(energy.astype(s.dtype) / size / (s * r))
+        factor = jnp.sqrt((energy / size).astype(s.dtype) / (s * r))
         most = jnp.where(is_held | ((ratio == 0) & (r == 0)), 1, LARGEST_CHANGE).astype(s.dtype)
         return jnp.where(factor > 0, jnp.clip(factor, 1 / LARGEST_CHANGE, most), 1)
 
@@ -104,6 +105,7 @@ def read(
     energy = vectors.sum_of(jnp.asarray, energies, like=like)
     ratios = jax.tree.map(ratio, lengths, response, x, grad)
     changes = jax.tree.map(change, lengths, response, ratios, is_held)
+    misfits = without(is_held, jax.tree.map(jnp.log, changes))
     findings = Findings(
         left=vectors.sum_of(jnp.square, ratios, like=like) / size * energy / 2,
         steep=vectors.sum_of(lambda ratio: ratio > STEEP, ratios, like=like) / size,
@@ -111,9 +113,16 @@ def read(
         rounding=vectors.sum_of(
             jnp.asarray, jax.tree.map(rounding, energies, lengths, x), like=like
         ),
-        imbalance=vectors.sum_of(lambda c: jnp.log(c) ** 2, changes, like=like) / size,
+        imbalance=vectors.sum_of(jnp.square, misfits, like=like) / size,
     )
     return findings, jax.tree.map(jnp.multiply, lengths, changes)
+
+
+def _count_free(lengths: Vector, is_held: Vector, like: Array) -> Array | int:
+    """How many unknowns share a probe's energy."""
+    if all(leaf is False for leaf in jax.tree.leaves(is_held)):
+        return vectors.size(lengths)
+    return jnp.maximum(1, vectors.sum_of(jnp.logical_not, is_held, like=like))
 
 
 def _pattern(model: Vector, count: Array | int) -> Vector:

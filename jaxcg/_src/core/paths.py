@@ -155,7 +155,8 @@ class Bent(Straight):
 
         def inside(old: Direction) -> Direction:
             change = vectors.subtract(*vectors.widen((leg.end.grad, leg.start.grad)))  # not stored
-            return turn(old, pair._replace(direction=old.vector, change=change, is_bent=False), True)
+            straight = pair._replace(direction=old.vector, change=change, is_bent=False)
+            return turn(old, straight, True)
 
         if not self._has_shortcut(leg):
             return masked(leg.direction)
