@@ -71,3 +71,13 @@ def test_a_start_on_a_bound_where_f_is_nan(jac):
     result = solve(lambda x: np.sum(x * np.log(x)), np.zeros(3), jac=jac, bounds=[(0, None)])
     assert result.success
     np.testing.assert_allclose(result.x, 1 / np.e, atol=1e-5)
+
+
+def test_a_difference_of_zero_at_a_minimum_is_not_taken_for_float32():
+    """A step that suits float32 sees a slope there too, which is its own truncation error."""
+
+    def fun(x):
+        return np.float64(1 + (x[0] - 1) ** 2 / 4 + 1e4 * (x[0] - 1) ** 3)
+
+    result = solve(fun, [1.0], options={"jit": False})
+    assert result.success and result.x == 1 and result.jac == 0

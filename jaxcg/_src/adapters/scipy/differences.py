@@ -41,13 +41,25 @@ class Differences:
         if self.chosen_step or self.precision > DOUBLE or not is_suspect.any():
             return grad, calls
         self.was_examined |= is_suspect
-        step = self._usual_step(x[is_suspect], SINGLE)
-        slopes, more = self._differ(fun, x, value, is_suspect, "3-point", step)
-        if np.any(np.abs(slopes) > VISIBLE * DOUBLE**0.5 * max(abs(value), 1)):
+        sees_slope, more = self._look_further(fun, x, value, is_suspect)
+        if sees_slope:
             self.precision = SINGLE
             grad, again = self.gradient(fun, x, value)
             more += again
         return grad, calls + more
+
+    def _look_further(
+        self, fun: Function, x: np.ndarray, value: np.ndarray, which: np.ndarray
+    ) -> tuple[bool, int]:
+        """Whether a step that suits float32 sees a slope, and the number of calls it took."""
+        step = self._usual_step(x[which], SINGLE)["abs_step"]
+        least = VISIBLE * DOUBLE**0.5 * max(abs(value), 1)
+        full, calls = self._differ(fun, x, value, which, "3-point", {"abs_step": step})
+        if not np.any(np.abs(full) > least):
+            return False, calls
+        # At a minimum it sees its own truncation error, which Richardson's rule takes out.
+        half, more = self._differ(fun, x, value, which, "3-point", {"abs_step": step / 2})
+        return bool(np.any(np.abs(4 * half - full) > 3 * least)), calls + more
 
     @staticmethod
     def _usual_step(x: np.ndarray, precision: float) -> dict[str, Any]:
