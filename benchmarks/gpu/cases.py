@@ -15,7 +15,7 @@ from benchmarks.gpu.counts import ANY_BRANCH, MARK, Path
 SMALL, MEDIUM, LARGE, BATCH = (20,), (10**4,), (10**6,), (16384, 6)
 STEPS = 1000
 
-# A solve pays for a whole decision after each stretch of evaluations, whether long or short.
+# After each stretch of evaluations a solve pays for a decision, and a derivative for a refinement.
 STRETCHES = (Path(max, wanted=100), Path(max, wanted=10))
 # A step whose first trial is accepted, without a decision and with one.
 ONE_TRIAL = (Path(min, wanted=1), Path(max, wanted=1))
@@ -91,7 +91,9 @@ CASES = {
     "lbfgs-medium": Case("optax.lbfgs", optax_lbfgs, MEDIUM),
     "medium": Case("`minimize`", minimize, MEDIUM, STRETCHES),
     "medium-bounds": Case("`minimize`, with bounds", _bounded, MEDIUM, STRETCHES),
-    "derivative": Case("`grad` of `minimize`: a Hessian product", derivative, MEDIUM, loop=-1),
+    "derivative": Case(
+        "`grad` of `minimize`: a Hessian product", derivative, MEDIUM, STRETCHES, loop=-1
+    ),
     "solver": Case("`Solver.step` in a loop", solver_steps, MEDIUM, ONE_TRIAL),
     "optax": Case("`conjugate_gradient` in a loop", optax_steps, MEDIUM, ONE_TRIAL),
     "gradient-large": Case("A plain gradient step", gradient_steps, LARGE),
