@@ -10,6 +10,7 @@ from scipy.optimize import rosen
 
 import jaxcg
 from jaxcg import Method, Status, StrongWolfe
+from jaxcg._src.algorithm.interpolation import Trial, minimiser
 from tests import common, reference
 
 METHODS = {
@@ -115,3 +116,10 @@ def test_maxfev_is_never_exceeded(counted):
 def test_maxfev_below_the_width_is_refused():
     with pytest.raises(ValueError, match="maxfev"):
         jaxcg.minimize(common.rosenbrock, [0, 0], method=METHODS["wide"], maxfev=2)
+
+
+@pytest.mark.parametrize("distance", [300.0, 3000.0])
+def test_trials_that_are_close_together_point_to_a_distant_minimum(distance):
+    """A cubic through two trials on exp(-t) has no minimum, but their slopes tell the scale."""
+    near, far = (Trial(t, jnp.exp(-t), -jnp.exp(-t)) for t in jnp.array([0, 1 / distance]))
+    assert minimiser(near, far, jnp.zeros(()))[0] == pytest.approx(distance, rel=0.01)

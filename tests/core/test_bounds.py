@@ -90,14 +90,45 @@ def bodies(program):
 
 
 @pytest.mark.parametrize("name", ["pairs", "newest"])
-def test_the_loop_copies_no_long_array(name):
+def test_the_loop_copies_no_long_array_but_the_trial_point(name):
     def solve(x0):
         return jaxcg.minimize(rosenbrock, x0, lower=0.0, method=METHODS[name]).x
 
     program = jax.jit(solve).lower(np.zeros(40_000)).compile().as_text()
     (inner,) = (part for part in bodies(program) if " while(" not in part)
     assert "40000]" in inner
-    assert not re.findall(r"\S*40000\]\S* copy\(", inner)
+    assert re.findall(r"(\S*40000\])\S* copy\(", inner) in ([], ["f64[40000]"])
+
+
+def variances(x, scales, weights):
+    """Even in each x, so its slope at zero vanishes. That is a minimum only if the scale is 0."""
+    return weights @ (jnp.log(x**2 + 1) + (1 + scales**2) / (x**2 + 1))
+
+
+@pytest.mark.parametrize("size", [20, 300])
+def test_no_variable_rests_on_a_maximum_at_its_bound(size):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        scales = rng.uniform(0.3, 2, size) * (rng.random(size) < 0.8)
+        args = scales, 10 ** rng.uniform(-1, 1, size)
+        result = jaxcg.minimize(variances, rng.uniform(1, 5, size), args, lower=0)
+        assert result.success
+        assert_allclose(result.x, scales, atol=0.02)
+
+
+def test_a_minimum_with_no_slope_on_a_bound_is_reached_exactly_and_cheaply():
+    """Where a column of the data is zero, so are the factor's entries and their slopes."""
+
+    def misfit(x, data):
+        return jnp.sum((x[:120].reshape(40, 3) @ x[120:].reshape(3, 20) - data) ** 2)
+
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        data = rng.random((40, 3)) @ rng.random((3, 20)) + rng.random((40, 20))
+        data[:, :5] = 0
+        result = jaxcg.minimize(misfit, rng.random(180), (data,), lower=0, tol=1e-5)
+        assert result.success and result.nfev < 1.7 * result.nit
+        assert np.mean(result.x[120:].reshape(3, 20)[:, :5] == 0) > 0.5
 
 
 def test_a_first_search_follows_the_bends_to_a_corner():

@@ -147,7 +147,7 @@ class Factor(Memory):
         # Enlarging a well measured matrix would spoil it in every other direction.
         measured = COARSE_BOOST if self.epsilon > COARSE else 1
         boost = jnp.clip(1 / found, 1, jnp.where(self.reach > 0, measured, LARGEST_BOOST))
-        boost = vectors.select(pair.is_bent, jnp.ones_like(boost), boost)  # v is not that of s
+        boost = vectors.select(pair.is_bent, jnp.ones_like(boost), boost)  # s is not B'v
         boost = jnp.where(pair.is_first, SEED * sy / ww, boost)
         boost = jnp.sqrt(jnp.where(learns & ~is_probe, boost, 1))
         length = jnp.maximum(jax.lax.rsqrt(found), 16 * self.epsilon * boost)

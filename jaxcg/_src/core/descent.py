@@ -119,11 +119,13 @@ def _zoom(iteration: Iteration, sample: Sample, findings: list[Finding], old: St
     if old.caution is None:
         return typed_alike(old._replace(search=search))
     # Where a bound gives a value but no slope, look a rounding inside it. Else keep a margin.
-    trial, (margin, is_open) = sample.finding.trial, old.caution
-    is_bad = sample.sums.is_bent & ~trial.is_finite & (margin == 0)
-    opens = is_bad & jnp.isfinite(trial.value) & jnp.isnan(sample.sums.norm_squared) & ~is_open
-    caution = Caution(jnp.where(is_bad & ~opens, box.MARGIN, margin), is_open | opens)
-    repeats = opens | sample.sums.is_misleading
+    trial, sums, (margin, is_open, is_singular) = sample.finding.trial, sample.sums, old.caution
+    is_bad = sums.is_bent & ~trial.is_finite & (margin == 0)
+    is_nan = is_bad & jnp.isfinite(trial.value) & jnp.isnan(sums.norm_squared)
+    opens = (is_nan | sums.is_misleading) & ~is_open
+    margin = jnp.where(is_bad & ~opens, box.MARGIN, margin)
+    caution = Caution(margin, is_open | opens, is_singular | is_nan)
+    repeats = opens | sums.is_misleading
     return typed_alike(
         old._replace(search=vectors.select(repeats, old.search, search), caution=caution)
     )

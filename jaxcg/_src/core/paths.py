@@ -20,9 +20,6 @@ from jaxcg._src.support.vectors import Vector
 
 # Up to this many unknowns the masks cost little, and compiling a way round them much.
 ALWAYS_MASKED = 1000
-# A variable that lands on a bound with no slope may have leapt over the minimum, if its move was
-# this share of the step. One that has crept there, or is one of many, has found a minimum.
-LEAP = 0.01
 
 
 class Caution(NamedTuple):
@@ -32,6 +29,8 @@ class Caution(NamedTuple):
     """The share of its distance from them that a trial of this search must keep."""
     is_open: Array
     """Whether the objective is evaluated a rounding inside them, for the rest of the solve."""
+    is_singular: Array
+    """Whether that is because the slope on one is NaN, and not because it is zero."""
 
 
 class Point(NamedTuple):
@@ -53,7 +52,7 @@ class Sums(NamedTuple):
     is_inside: Any = True
     """Whether the trial is clear of all bounds."""
     is_misleading: Any = False
-    """Whether it met a bound on which the slope is not finite, or has vanished."""
+    """Whether it met a bound on which f may have a maximum, or a singularity."""
 
 
 class Leg(NamedTuple):
@@ -123,7 +122,7 @@ class Bent(Straight):
         self.box = box
 
     def caution(self, zero: Array) -> Caution:
-        return Caution(zero, zero > 0)
+        return Caution(zero, zero > 0, zero > 0)
 
     def move(self, x: Vector, step: Array, direction: Vector, caution: Caution) -> Vector:
         return self.box.shrunk(x, caution.margin).confine(vectors.move(x, step, direction), x)
@@ -203,17 +202,18 @@ class Bent(Straight):
         tangent = boxes.without(is_clipped, heading)
         move = vectors.subtract(*vectors.widen((leg.end.x, leg.start.x)))
 
-        def count(is_clipped: Array, d: Array, s: Array, old: Array, new: Array) -> Array:
+        def count(is_clipped: Array, d: Array, old: Array, new: Array) -> Array:
             """One sum answers two questions: any clipped, and any that misleads."""
             if jnp.iscomplexobj(d):
                 return jnp.zeros_like(d.real)
-            # A maximum on the bound has no slope. A rounding from a singularity, it is a wall.
+            # A slope of zero may be a maximum's, which only shows a rounding inside the bound.
+            # There, a singularity is a wall.
             has_vanished = jnp.abs(new) < jnp.finfo(new.dtype).eps ** 0.5 * jnp.abs(old)
-            has_vanished &= (old * s).astype(like.dtype) < LEAP * leg.step * leg.direction.slope
-            misleads = has_vanished | (leg.caution.is_open & (new * d > 0))
+            repels = jnp.where(d > 0, new > 0, new < 0) & (has_vanished | leg.caution.is_singular)
+            misleads = jnp.where(leg.caution.is_open, repels, has_vanished)
             return jnp.where(is_clipped, jnp.where(misleads, jnp.inf, 1), 0)
 
-        clipped = vectors.sum_of(count, is_clipped, heading, move, leg.start.grad, grad, like=like)
+        clipped = vectors.sum_of(count, is_clipped, heading, leg.start.grad, grad, like=like)
         return Sums(
             slope=vectors.dot(boxes.where_moving(tangent, grad), tangent, like),
             norm_squared=vectors.dot(free, free, like),

@@ -17,6 +17,7 @@ from jaxcg._src.adapters.optax.state import ConjugateGradientState, load_memory,
 from jaxcg._src.algorithm import direction, progress
 from jaxcg._src.algorithm.box import Box, without
 from jaxcg._src.algorithm.direction import Direction
+from jaxcg._src.algorithm.factor import COARSE
 from jaxcg._src.algorithm.limits import UNLIMITED, pack_limits
 from jaxcg._src.algorithm.memory import Limited
 from jaxcg._src.algorithm.method import Method
@@ -180,7 +181,7 @@ def _rebuild(
     )
     status = jnp.where(is_clipped, Status.STOPPED.code, status)
     blind = actions.blind_step(iteration, state, heading, leverage)
-    if iteration.epsilon > 1e-10 and iteration.method.line_search.first_step != "unit":
+    if iteration.epsilon > COARSE and iteration.method.line_search.first_step != "unit":
         blind *= jnp.where(stored.count == 0, COARSE_STRETCH, 1)
     step = jnp.where(goes_on, search["step"].astype(like.dtype), blind)
     begun = blank.search.begin(
