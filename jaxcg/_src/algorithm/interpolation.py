@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 PARABOLA = 0.01
-CLOSE = 0.02
 CUBIC_TRUST = 0.6
 CURVATURE_RANGE = (0.3, 3.0)
 # A step that falls this many times as far as its first slope foretold has left a saddle.
 ESCAPE = 100
+# Two trials are close together if the slope has flattened by less than this share between them.
+CLOSE = 0.02
 
 
 class Trial(NamedTuple):
@@ -47,7 +48,7 @@ def minimiser(near: Trial, far: Trial, noise: Array) -> tuple[Array, Array]:
     is_noise = jnp.abs(cube) * descent <= 2 * noise
     # A parabola that rises far above its tangent has an error in the cubic term that would rule.
     is_parabola = (jnp.abs(cube) <= PARABOLA * bend) & (bend > 1 / PARABOLA)
-    # So would the cubic term of two trials that are close together, far from the minimum.
+    # The cubic through two close trials may have no minimum, while their slopes still point to one.
     is_secant = is_noise | is_parabola | ((bend > 0) & (bend < CLOSE))
     fraction = jnp.where(is_secant, 1 / bend, jnp.where(is_wall, wall, cubic))
     return fraction, is_parabola

@@ -30,7 +30,7 @@ class Caution(NamedTuple):
     is_open: Array
     """Whether the objective is evaluated a rounding inside them, for the rest of the solve."""
     is_singular: Array
-    """Whether that is because the slope on one is NaN, and not because it is zero."""
+    """Whether the slope on one has been NaN. A slope of zero opens them too."""
 
 
 class Point(NamedTuple):
@@ -153,7 +153,8 @@ class Bent(Straight):
             return self.confine(turn(old, bent, is_steady), base)
 
         def inside(old: Direction) -> Direction:
-            change = vectors.subtract(*vectors.widen((leg.end.grad, leg.start.grad)))  # not stored
+            # This is `pair.change`, which XLA would have to store to pass it into the branch.
+            change = vectors.subtract(*vectors.widen((leg.end.grad, leg.start.grad)))
             straight = pair._replace(direction=old.vector, change=change, is_bent=False)
             return turn(old, straight, True)
 
