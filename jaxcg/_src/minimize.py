@@ -98,8 +98,9 @@ def minimize(
 
 def _solve(options: Options, x: Vector, fixed: Any, args: tuple[Any, ...]) -> Result:
     iteration, x = options.prepare(x, fixed, args)
-    result = loop.solve(*implicit.detach((iteration, x)))
-    return implicit.attach(iteration, result, x)
+    keeps_factor = implicit.can_use_factor(x)
+    result, factor = loop.solve(implicit.detach(iteration), implicit.detach(x), keeps_factor)
+    return implicit.attach(iteration, result, x, factor)
 
 
 def _solve_watched(

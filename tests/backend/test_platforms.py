@@ -86,7 +86,7 @@ def test_the_masked_loop_makes_no_extra_step():
     def solve(maxiter):
         problem = Problem(lambda x: jnp.sum(jnp.arange(1, 6) * (x - 1) ** 2))
         options = Options(problem, "hybrid", pack_limits(1e-6, 0.0, maxiter, None))
-        return loop.solve(*options.prepare(jnp.zeros(5), None, ()))
+        return loop.solve(*options.prepare(jnp.zeros(5), None, ()))[0]
 
     @jax.jit
     def as_on_an_accelerator(maxiter):

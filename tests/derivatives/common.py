@@ -3,6 +3,7 @@
 import jax
 
 import jaxcg
+from jaxcg._src.derivatives.hessian.surface import Surface
 
 
 def solve(fun, x0, *args, **options):
@@ -19,3 +20,14 @@ def in_both_modes(function, *inputs):
 
     argnums = tuple(range(len(inputs))) if len(inputs) > 1 else 0
     return jax.jit(both)(*inputs)
+
+
+def quotient(z, matrix):
+    return (z.conj() @ matrix @ z).real / (z.conj() @ z).real
+
+
+def surface_of(fun, x):
+    def gradient(reals):
+        return [jax.grad(fun)(reals[0])]
+
+    return Surface([x], lambda y: jax.linearize(gradient, y), None, 2.0**-52, fun(x))

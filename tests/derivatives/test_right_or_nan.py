@@ -9,12 +9,7 @@ from numpy.testing import assert_allclose
 import jaxcg
 from jaxcg._src.derivatives.hessian import dense, iterative
 from jaxcg._src.derivatives.hessian import solve as hessian_solve
-from jaxcg._src.derivatives.hessian.surface import Surface
-from tests.derivatives.common import in_both_modes, solve
-
-
-def quotient(z, matrix):
-    return (z.conj() @ matrix @ z).real / (z.conj() @ z).real
+from tests.derivatives.common import in_both_modes, quotient, solve, surface_of
 
 
 def second_order_shift(matrix, push):
@@ -83,13 +78,6 @@ def test_underdetermined_fit_moves_as_its_least_norm_answer_does():
     assert_allclose(jax.jit(jax.jacfwd(fit))(jnp.ones(2)), np.linalg.pinv(data), atol=1e-9)
 
 
-def surface_of(fun, x):
-    def gradient(reals):
-        return [jax.grad(fun)(reals[0])]
-
-    return Surface([x], lambda y: jax.linearize(gradient, y), None, 2.0**-52, fun(x))
-
-
 def test_a_valley_that_runs_nearly_along_an_axis():
     rng = np.random.default_rng(0)
     angles, gaps = 10 ** rng.uniform(-8, 0, 500), 10 ** rng.uniform(-16, -8, 500)
@@ -134,6 +122,24 @@ def test_products_alone_skip_a_free_scale():
     expected = [second_order_shift(matrix, push) for matrix in matrices]
     assert_allclose(slopes(matrices, near, 0.0), expected, rtol=1e-4)
     assert np.isnan(slopes(matrices, near, 0.1)).all()
+
+
+def test_products_alone_are_not_misled_by_a_curvature_that_is_only_rounding():
+    rng, n, count = np.random.default_rng(0), 12, 2000
+    matrices, push = rng.normal(size=(count, n, n)), np.diag(np.linspace(0, 1, n))
+    matrices += matrices.transpose(0, 2, 1)
+    gaps = 10 ** rng.uniform(-9, -7, (count, 1)) * rng.normal(size=(count, n))
+
+    def slope(matrix, z):
+        b = jax.grad(quotient)(z, push)
+        surface = surface_of(lambda z: quotient(z, matrix), z)
+        return -b @ iterative.solve(surface, [b], 10 * n)[0].v[0]
+
+    found = jax.jit(jax.vmap(slope))(matrices, np.linalg.eigh(matrices)[1][..., 0] + gaps)
+    expected = np.array([second_order_shift(matrix, push) for matrix in matrices])
+    is_known = ~np.isnan(found)
+    assert_allclose(found[is_known], expected[is_known], rtol=2e-3)
+    assert is_known.mean() > 0.95
 
 
 def test_hessians_are_formed_in_blocks_when_products_are_not_enough(monkeypatch):

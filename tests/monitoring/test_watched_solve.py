@@ -45,7 +45,7 @@ def test_with_everything_off_the_program_is_the_bare_loop():
         iteration, x = jax.jit(lambda limits: options._replace(limits=limits).prepare(x, None, ()))(
             options.limits
         )
-        return loop.solve(iteration, x)
+        return loop.solve(iteration, x)[0]
 
     def full(x, c):
         return jaxcg.minimize(lambda x: c * rosenbrock(x), x, method="fr", maxiter=50)

@@ -72,6 +72,10 @@ class Factor(Memory):
     def is_sweeping(self) -> Array:
         return self.row < self.rows
 
+    @property
+    def factor(self) -> Array:
+        return self.basis
+
     def units(self, grad: Vector) -> Vector:
         lengths = jnp.sqrt(jnp.sum(self.basis**2, axis=0))
         return jax.tree.map(jnp.abs, vectors.unflatten(lengths, grad))

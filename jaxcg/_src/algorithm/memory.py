@@ -107,6 +107,11 @@ class Memory:
     def is_sweeping(self) -> Any:
         return False
 
+    @property
+    def factor(self) -> Array | None:
+        """The matrix `B` of `P = B'B`, if it keeps one."""
+        return None
+
     def units(self, grad: Vector) -> Vector:
         """The scale that it gives each unknown, or None if it can keep no such thing."""
         return None

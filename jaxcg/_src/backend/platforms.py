@@ -15,7 +15,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxcg._src.backend import blocks, control_flow, single_kernel
 from jaxcg._src.backend.blocks import Axis, Program
-from jaxcg._src.support import jax_internals, jaxprs
+from jaxcg._src.support import jax_internals, jaxprs, vectors
 from jaxcg._src.support.compile_cache import is_interpreted
 from jaxcg._src.support.jax_internals import Jaxpr
 
@@ -25,16 +25,22 @@ Output = TypeVar("Output")
 _UNORDERED_CALLBACKS = frozenset({"DebugEffect", "IOEffect"})
 
 
-def on_any_device(function: Callable[..., Output], *operands: Any) -> Output:
-    """`function(*operands)`: one kernel on a CPU if it can be, and masked on an accelerator."""
+def on_any_device(
+    function: Callable[..., Output], *operands: Any, has_hints: bool = False
+) -> Output:
+    """`function(*operands)`: one kernel on a CPU if it can be, and masked on an accelerator.
+
+    If it `has_hints`, it returns a pair whose second part the caller can do without. A `vmap` gives
+    zeros for that rather than spend much memory on it.
+    """
     if is_interpreted() or not jax_internals.IS_TESTED:
         return function(*operands)
     consts, jaxpr, structure = jaxprs.trace(function, *operands)
     inputs = [*consts, *jax.tree.leaves(operands)]
     if _fits_the_primitive(jaxpr):
         types = tuple(variable.aval for variable in jaxpr.outvars)
-        x64 = jax.enable_x64.value
-        outputs = _solve_p.bind(*inputs, jaxpr=jaxpr, axes=(), types=types, x64=x64)
+        x64, hints = jax.enable_x64.value, structure.children()[1].num_leaves if has_hints else 0
+        outputs = _solve_p.bind(*inputs, jaxpr=jaxpr, axes=(), types=types, x64=x64, hints=hints)
     else:
         outputs = lax.platform_dependent(*inputs, cpu=_for_cpu(jaxpr), default=_plain(jaxpr))
     return structure.unflatten(outputs)
@@ -68,8 +74,8 @@ def _evaluate(
     *inputs: Array,
     jaxpr: Jaxpr,
     axes: tuple[Axis, ...],
-    types: Any,
     x64: bool,
+    **_: Any,
 ) -> list[Array]:
     # The precision is as it was when traced. The rewrites rest on jit.
     with jax.enable_x64(x64), jax.disable_jit(False):
@@ -92,9 +98,14 @@ def _batch(axis: Any, inputs: Any, dimensions: Any, **parameters: Any) -> tuple[
         for array, dimension in zip(inputs, dimensions, strict=True)
     ]
     stack = jax.typeof(inputs[is_batched.index(True)])
+    jaxpr, types, zeros = parameters["jaxpr"], parameters["types"], []
+    kept = len(types) - parameters["hints"]
+    if any(blocks.count_elements(_stacked(k, stack)) > blocks.CPU_ELEMENTS for k in types[kept:]):
+        types, zeros = types[:kept], list(map(vectors.zeros_of, types[kept:]))
+        parameters.update(jaxpr=jax_internals.replace(jaxpr, outvars=jaxpr.outvars[:kept]), hints=0)
     parameters["axes"] += (Axis(is_batched, axis.spmd_name),)
-    parameters["types"] = tuple(_stacked(kind, stack) for kind in parameters["types"])
-    return _solve_p.bind(*inputs, **parameters), [0] * len(parameters["types"])
+    parameters["types"] = tuple(_stacked(kind, stack) for kind in types)
+    return [*_solve_p.bind(*inputs, **parameters), *zeros], [0] * len(types) + [None] * len(zeros)
 
 
 def _stacked(kind: Any, stack: Any) -> Any:

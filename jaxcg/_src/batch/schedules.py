@@ -103,7 +103,7 @@ def solve_member(
     iteration: Iteration, member: Member, history: int = 0, callback: Callback | None = None
 ) -> Result:
     if not history and callback is None:
-        return loop.solve(*detach((iteration, member.x)))
+        return loop.solve(*detach((iteration, member.x)))[0]
     return compiled_loop.solve(
         iteration, member.x, history=history, callback=callback, fixed=member.fixed
     )

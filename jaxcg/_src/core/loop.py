@@ -79,13 +79,16 @@ def _may_evaluate(iteration: Iteration, state: State) -> Array:
 
 
 @packed.meanwhile
-def solve(iteration: Iteration, x: Vector) -> Result:
-    """A whole solve."""
+def solve(
+    iteration: Iteration, x: Vector, keeps_factor: bool = False
+) -> tuple[Result, Array | None]:
+    """A whole solve, and on request the factor that it ends with, if its memory has one."""
 
-    def program(iteration: Iteration, x: Vector) -> Result:
-        return iteration.result(_iterate(iteration, iteration.blank(x))[0])
+    def program(iteration: Iteration, x: Vector) -> tuple[Result, Array | None]:
+        state, _ = _iterate(iteration, iteration.blank(x))
+        return iteration.result(state), state.direction.memory.factor if keeps_factor else None
 
-    return on_any_device(program, vectors.on_mesh_of(x, iteration), x)
+    return on_any_device(program, vectors.on_mesh_of(x, iteration), x, has_hints=True)
 
 
 @packed.meanwhile

@@ -83,7 +83,9 @@ class Expansion:
             return self._push(self.gradient, moving, x_dot)
         return tangents.poison(vectors.zeros_like(self.x), True, self.alarm)
 
-    def respond(self, gradient_dot: Vector, preconditioner: Callable[..., Any] | None) -> Vector:
+    def respond(
+        self, gradient_dot: Vector, preconditioner: Callable[..., Any] | None, factor: Array | None
+    ) -> Vector:
         """The move of the free variables that keeps their gradient at zero."""
         if not self.has_hessian:
             return without(self.is_held, gradient_dot)
@@ -101,7 +103,7 @@ class Expansion:
             return without(is_held, reals.split(preconditioner(reals.join(v, self.x))))
 
         shaped = precondition if preconditioner is not None else None
-        surface = Surface(point, expand, shaped, vectors.epsilon(self.x), self.like)
+        surface = Surface(point, expand, shaped, vectors.epsilon(self.x), self.like, factor)
         solve_free = jax.jit(lambda b: solve(surface, without(is_held, b)))  # traced once for both
 
         def forward(_: Any, right: tuple[Reals, Array]) -> tuple[Reals, Array]:

@@ -18,7 +18,7 @@ from jaxcg._src.core.result import Result
 from jaxcg._src.derivatives import tangents
 from jaxcg._src.derivatives.active_bounds import Active
 from jaxcg._src.derivatives.expansion import Expansion
-from jaxcg._src.derivatives.hessian.solve import ALWAYS_DENSE_UP_TO
+from jaxcg._src.derivatives.hessian.solve import ALWAYS_DENSE_UP_TO, DENSE_UP_TO
 from jaxcg._src.derivatives.tangents import mask, poison
 from jaxcg._src.support import jaxprs, vectors
 from jaxcg._src.support.vectors import Vector
@@ -38,17 +38,25 @@ def detach(tree: Any) -> Any:
     return jax.tree.map(lambda v: lax.stop_gradient(v) if tangents.can_vary(v) else v, tree)
 
 
-def attach(iteration: Iteration, result: Result, start: Vector) -> Result:
+def can_use_factor(x: Vector) -> bool:
+    """Below these sizes it saves no products, and above them no dense solve backs it up."""
+    return ALWAYS_DENSE_UP_TO < vectors.size(x) <= DENSE_UP_TO
+
+
+def attach(
+    iteration: Iteration, result: Result, start: Vector, factor: Array | None = None
+) -> Result:
     """`result`, with the derivatives that it has in the objective's parameters and the bounds.
 
     Args:
         result: The solve of one problem, made from detached inputs.
         start: Where that solve began. The derivative in it is zero, or NaN if the solve failed.
+        factor: The `B` of its dense matrix `B'B`, which makes the linear solve quicker.
     """
     inputs = _Inputs(iteration.objective, iteration.box, start)
     solution = (result.x, result.fun, result.jac, result.aux)
-    preconditioner = _close_preconditioner(iteration, result)
-    x, fun, jac, aux = _attach(inputs, solution, result.success, preconditioner)
+    aids = (_close_preconditioner(iteration, result), factor)
+    x, fun, jac, aux = _attach(inputs, solution, result.success, aids)
     return result._replace(x=x, fun=fun, jac=jac, aux=aux)
 
 
@@ -62,7 +70,7 @@ def _close_preconditioner(iteration: Iteration, result: Result) -> Objective | N
 
 
 @jax.custom_jvp
-def _identity(inputs: _Inputs, solution: Solution, success: Array, preconditioner: Any) -> Solution:
+def _identity(inputs: _Inputs, solution: Solution, success: Array, aids: Any) -> Solution:
     # vmap needs an output to be batched if its tangent is, and that depends on every input.
     # XLA drops a choice between equals.
     leaves = list(filter(tangents.is_traced, jax.tree.leaves(inputs)))
@@ -79,7 +87,7 @@ _attach = jax.checkpoint(_identity, prevent_cse=False)
 
 @functools.partial(_identity.defjvp, symbolic_zeros=True)
 def _differentiate(primals: tuple[Any, ...], dots: tuple[Any, ...]) -> tuple[Solution, Solution]:
-    inputs, _, success, preconditioner = primals
+    inputs, _, success, aids = primals
     solution = _attach(*primals)  # so that this rule has the right derivatives in its turn
     x, fun, jac, _ = solution
     parameters = enumerate(dots[0].objective.parameters)
@@ -89,7 +97,7 @@ def _differentiate(primals: tuple[Any, ...], dots: tuple[Any, ...]) -> tuple[Sol
     active = None if inputs.box is None else Active.at(inputs.box, x, jac)
     near = Expansion(inputs.objective, list(moving), x, fun, success, alarm, inputs.box, active)
     held_dot = None if active is None else mask(success, active.follow(dots[0].box, x))
-    free_dot = near.respond(near.gradient_dot(moving, held_dot), preconditioner)
+    free_dot = near.respond(near.gradient_dot(moving, held_dot), *aids)
     x_dot = free_dot if held_dot is None else jax.tree.map(jnp.add, free_dot, held_dot)
     fun_dot, aux_dot = near.value_dot(moving, held_dot), near.aux_dot(moving, x_dot)
     jac_dot = jax.tree.map(jnp.zeros_like, jac)

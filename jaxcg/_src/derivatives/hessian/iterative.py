@@ -7,19 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._src.algorithm.box import without
-from jaxcg._src.derivatives import reals
+from jaxcg._src.derivatives.hessian import preconditioner
 from jaxcg._src.derivatives.hessian.surface import Answer, Map, Surface
 from jaxcg._src.derivatives.reals import Reals
 from jaxcg._src.support import vectors
 
 ROUNDS = 5
 LARGEST_RESIDUAL = 0.1
-SCALING_ROUNDS = 5
-PROBES = 6
-# So few probes know a variable's scale only to within this factor.
-SCALING_NOISE = 2.5
 # An answer whose curvature is this share of the largest, or less, may lie along a flat direction.
 SUSPECT_CURVATURE = 1e-2
+# Rounding can give a flat direction a curvature of this many epsilons.
+ROUNDINGS = 64
 
 
 class _Run(NamedTuple):
@@ -61,7 +59,7 @@ def solve(surface: Surface, b: Reals, steps: int) -> tuple[Answer, Array]:
     """
     like = surface.like
     gradient, product = surface.expand(surface.x)
-    precondition, is_idle = _choose_preconditioner(product, surface)
+    precondition, is_idle, units, has_factor = preconditioner.choose(product, surface)
     size, b = _normalize(without(is_idle, b), precondition, like)
     goal = 1e-8 if surface.epsilon < 1e-15 else 1e-6
 
@@ -76,13 +74,19 @@ def solve(surface: Surface, b: Reals, steps: int) -> tuple[Answer, Array]:
         curvature = vectors.dot(v, b, like)
         # A flat direction is slightly curved away from the minimum, and a Newton step ends that.
         ratio = vectors.dot(v, image, like) / curvature
+        is_faint = _is_faint(surface, units, v, curvature)
+        is_same = jnp.where(
+            is_faint, jnp.abs(ratio - 1) < surface.tolerance, (ratio > 1 / 4) & (ratio < 4)
+        )
         is_rough = _total_size(run.v, like) > surface.tolerance / 2 * _total_size(v, like)
+        # The solve's factor may have learnt that slight curvature, which then looks like any other.
+        is_soft = has_factor | is_faint | (curvature * run.stiffest * SUSPECT_CURVATURE > 1)
         return _Round(
             v=v,
             residual=vectors.select(is_test, old.residual, vectors.subtract(b, image)),
             is_rough=old.is_rough & is_rough,
-            is_suspect=~is_test & (curvature * run.stiffest * SUSPECT_CURVATURE > 1),
-            is_flat=is_test & ~((ratio > 1 / 4) & (ratio < 4)),
+            is_suspect=~is_test & is_soft,
+            is_flat=is_test & ~is_same,
             stiffest=run.stiffest,
             is_blocked=old.is_blocked | (~is_test & run.is_blocked),
             rounds=old.rounds + 1,
@@ -98,6 +102,11 @@ def solve(surface: Surface, b: Reals, steps: int) -> tuple[Answer, Array]:
     left = jnp.sqrt(vectors.dot(end.residual, precondition(end.residual), like))
     is_good = ~end.is_rough & ~end.is_flat & vectors.all_finite((end.v, end.residual), like)
     is_good &= left <= jnp.where(end.is_blocked, surface.tolerance, LARGEST_RESIDUAL)
+    if surface.factor is not None:
+        # A factor lets the residual fall even where the rounding of `b` swamps the answer.
+        length = _total_size(jax.tree.map(jnp.divide, end.v, units), like)
+        push = _total_size(jax.tree.map(jnp.multiply, b, units), like)
+        is_good &= ~has_factor | (surface.epsilon * length <= surface.tolerance / 2 * push)
 
     v = [jnp.where(is_good, leaf, jnp.nan) for leaf in vectors.scale(size, end.v)]
     return Answer(v, is_idle), is_good & (~end.is_blocked | (left <= 1e-7))
@@ -150,36 +159,13 @@ def _run(
     return end._replace(v=vectors.scale(size, vectors.select(end.is_blocked, end.best, end.v)))
 
 
-def _choose_preconditioner(product: Map, surface: Surface) -> tuple[Map, list[Array]]:
-    """The user's, or a diagonal one that gives the Hessian's rows one size. Also its zero rows.
-
-    Random products measure the rows. Variables whose scales they cannot tell apart get the same
-    one, which spoils no good spectrum.
-    """
-    zeros, like = vectors.zeros_like(surface.x), surface.like
-
-    def rescale(index: Array, carry: tuple[Reals, Reals]) -> tuple[Reals, Reals]:
-        logs = carry[0]
-        scales = list(map(jnp.exp, logs))
-
-        def probe(number: Array, rows: Reals) -> Reals:
-            noise = reals.noise(zeros, index * PROBES + number)
-            image = product(jax.tree.map(jnp.multiply, scales, noise))
-            return jax.tree.map(lambda r, s, v: r + jnp.abs(s * v) / PROBES, rows, scales, image)
-
-        rows = lax.fori_loop(0, PROBES, probe, zeros)
-        return jax.tree.map(lambda v, r: v - jnp.log(jnp.where(r > 0, r, 1)) / 2, logs, rows), rows
-
-    given = surface.preconditioner
-    logs, rows = lax.fori_loop(0, 1 if given else SCALING_ROUNDS, rescale, (zeros, zeros))
-    is_idle = [row == 0 for row in rows]
-    if given:
-        return lambda v: without(is_idle, given(v)), is_idle
-    used = [(row > 0).astype(row.dtype) for row in rows]
-    typical = vectors.dot(logs, used, like) / jnp.maximum(_total_size(used, like), 1)
-    doubt = jnp.log(SCALING_NOISE).astype(like.dtype)
-    weights = [jnp.exp(2 * (log - jnp.clip(log - typical, -doubt, doubt))) for log in logs]
-    return lambda v: jax.tree.map(jnp.multiply, weights, v), is_idle
+def _is_faint(surface: Surface, units: Reals | None, v: Reals, curvature: Array) -> Array | bool:
+    """Whether `v` is so long that the Hessian's rounding errors could matter in `v.Hv`."""
+    if units is None:
+        return False
+    scaled = jax.tree.map(jnp.divide, v, units)
+    noise = ROUNDINGS * surface.epsilon * vectors.dot(scaled, scaled, surface.like)
+    return noise > surface.tolerance * curvature
 
 
 def _normalize(v: Reals, precondition: Map, like: Array) -> tuple[Array, Reals]:

@@ -21,6 +21,8 @@ class Surface(NamedTuple):
     """The relative rounding error of the gradient."""
     like: Array
     """A scalar of the problem, which tells the `shard_map` axes that split its vectors."""
+    factor: Array | None = None
+    """The solve's `B`, where `B'B` estimates the inverse Hessian. It may be far off, or zero."""
 
     @property
     def tolerance(self) -> float:
