@@ -77,14 +77,20 @@ def next_probe(probe: Vector, count: Array) -> Vector:
 
 
 def read(
-    lengths: Vector, response: Vector, x: Vector, grad: Vector, is_held: Vector, tolerable: Array
+    lengths: Vector,
+    response: Vector,
+    x: Vector,
+    grad: Vector,
+    is_held: Vector,
+    size: Array | int,
+    tolerable: Array,
 ) -> tuple[Findings, Vector]:
     """What a round of probes of these `lengths` found, and lengths that are better balanced.
 
-    `grad` is zero where a bound leaves nothing to gain. A variable that is held did not move.
+    `grad` is zero where a bound leaves nothing to gain. A variable that is held did not move,
+    and `size` counts the others.
     """
     like = tolerable
-    size = _count_free(lengths, is_held, like)
     response = vectors.cast_like(response, lengths)
 
     def ratio(s: Array, r: Array, x: Array, g: Array) -> Array:
@@ -116,13 +122,6 @@ def read(
         imbalance=vectors.sum_of(jnp.square, misfits, like=like) / size,
     )
     return findings, jax.tree.map(jnp.multiply, lengths, changes)
-
-
-def _count_free(lengths: Vector, is_held: Vector, like: Array) -> Array | int:
-    """How many unknowns share a probe's energy."""
-    if all(leaf is False for leaf in jax.tree.leaves(is_held)):
-        return vectors.size(lengths)
-    return jnp.maximum(1, vectors.sum_of(jnp.logical_not, is_held, like=like))
 
 
 def _pattern(model: Vector, count: Array | int) -> Vector:

@@ -104,6 +104,10 @@ class Straight:
     def is_held(self, at: Point) -> Vector:
         return jax.tree.map(lambda _: False, at.x)
 
+    def count_free(self, at: Point, like: Array) -> Array | int:
+        """How many unknowns no bound holds, but at least 1."""
+        return vectors.size(at.x)
+
     def is_stopped(self, at: Point, tolerable: Array) -> Vector:
         """Which variables are so near the bound ahead that they can gain no more than this."""
         return jax.tree.map(lambda _: False, at.x)
@@ -177,6 +181,9 @@ class Bent(Straight):
 
     def is_held(self, at: Point) -> Vector:
         return self.box.is_held(*at)
+
+    def count_free(self, at: Point, like: Array) -> Array | int:
+        return jnp.maximum(1, vectors.sum_of(jnp.logical_not, self.is_held(at), like=like))
 
     def is_stopped(self, at: Point, tolerable: Array) -> Vector:
         def test(is_held: Array, room: Array, g: Array) -> Array:

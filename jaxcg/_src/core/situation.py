@@ -52,7 +52,8 @@ def observe(iteration: Iteration, state: State) -> tuple[Situation, State]:
         lengths, is_held = jax.tree.map(jnp.abs, carry[1]), iteration.path.is_held(at)
         is_stopped = iteration.path.is_stopped(at, seen.tolerable / vectors.size(x))
         grad = without(is_stopped, vectors.widen(state.grad))
-        found, better = check.read(lengths, state.check.response, x, grad, is_held, seen.tolerable)
+        response, size = state.check.response, iteration.path.count_free(at, like)
+        found, better = check.read(lengths, response, x, grad, is_held, size, seen.tolerable)
         return found, vectors.cast_like(better, carry[1])
 
     was_check, nothing = plan.checks > 0, Findings(like, like, like, like, like)
