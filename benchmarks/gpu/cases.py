@@ -94,7 +94,8 @@ CASES = {
     "derivative": Case(
         "`grad` of `minimize`: a Hessian product", derivative, MEDIUM, STRETCHES, loop=-1
     ),
-    "solver": Case("`Solver.step` in a loop", solver_steps, MEDIUM, ONE_TRIAL),
+    # The first loop is that of `init`.
+    "solver": Case("`Solver.step` in a loop", solver_steps, MEDIUM, ONE_TRIAL, loop=-1),
     "optax": Case("`conjugate_gradient` in a loop", optax_steps, MEDIUM, ONE_TRIAL),
     "gradient-large": Case("A plain gradient step", gradient_steps, LARGE),
     "lbfgs-large": Case("optax.lbfgs", optax_lbfgs, LARGE),

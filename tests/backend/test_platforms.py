@@ -77,7 +77,8 @@ def test_a_masked_loop_keeps_a_barrier_only_for_what_it_computes():
         return control_flow.repeat(lambda pair: pair[1] < 10, body, pair)
 
     masked = control_flow.masked(jax.make_jaxpr(fibonacci)((np.int32(1), np.int32(1))).jaxpr)
-    equations = jaxprs.equations(masked)
+    (trips,) = [e for e in jaxprs.equations(masked) if e.primitive.name == "scan"]
+    equations = jaxprs.equations(trips.params["jaxpr"])
     assert [len(e.invars) for e in equations if e.primitive.name == "optimization_barrier"] == [1]
     assert jax.core.eval_jaxpr(masked, [], np.int32(1), np.int32(1)) == [5, 8]  # four trips
 

@@ -159,7 +159,8 @@ def _packed_branch(
         return pack_results(results)
 
     sides = [functools.partial(side, jaxpr) for jaxpr in parameters["branches"]]
-    packed = lax.switch(index, sides, pack(list(operands)))
+    # Without the barrier XLA packs inside each side, and launches a kernel for every operand.
+    packed = lax.switch(index, sides, lax.optimization_barrier(pack(list(operands))))
     return ways_back[0](packed)
 
 
@@ -180,7 +181,7 @@ def _packed_loop(
     def once(packed: Any) -> Any:
         return pack(_call(rule, spared, *operands[first:second], *unpack(packed)))
 
-    return unpack(drive(goes_on, once, pack(carry)))
+    return scalars.in_few_launches(unpack(drive(goes_on, once, pack(carry))), largest)
 
 
 def _few_trips(goes_on: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:

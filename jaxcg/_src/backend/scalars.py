@@ -45,6 +45,17 @@ def can_share(kind: Any, largest: int) -> bool:
     return is_plain and isinstance(kind.size, int) and 0 < kind.size <= largest  # not symbolic
 
 
+def in_few_launches(unpacked: list[Array], largest: int) -> list[Array]:
+    """The same arrays. XLA launches a kernel for each bare slice, but merges ones that compute."""
+    always = lax.optimization_barrier(jnp.bool_(True))
+    return [
+        jnp.where(always, array, jnp.zeros_like(array))
+        if can_share(jax.typeof(array), largest)
+        else array
+        for array in unpacked
+    ]
+
+
 def _join(arrays: list[Array]) -> Array:
     if len(arrays) == 1:
         return arrays[0]
