@@ -92,7 +92,7 @@ def test_a_valley_that_runs_nearly_along_an_axis():
     assert np.isfinite(found[angles > 1e-2]).all()
 
 
-def test_a_sound_minimum_takes_two_hessians_from_one_copy_of_the_objective():
+def test_a_sound_minimum_takes_two_points_and_one_copy_of_the_objective():
     copies, points = [], []
     plain = surface_of(lambda x: jnp.sum(jnp.exp(x) - 2 * x), jnp.full(3, np.log(2) + 1e-8))
 

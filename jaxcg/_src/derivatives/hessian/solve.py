@@ -26,7 +26,7 @@ def solve(surface: Surface, b: Reals) -> Answer:
     elif n <= ALWAYS_DENSE_UP_TO:
         answer = _dense(surface, b)
     else:
-        # The Hessian costs 2 n to 8 n products, so it is formed once as many have not been enough.
+        # The Hessian costs n to 7 n products and a factorisation, so a few n are tried first.
         answer, is_sure = iterative.solve(surface, b, 2 * n)
         answer = blocks.only_if(~is_sure, lambda _: _dense(surface, b), answer)
     is_zero = ~vectors.any_leaf(lambda leaf: leaf != 0, b, like)

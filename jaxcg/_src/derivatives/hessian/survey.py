@@ -5,7 +5,7 @@ answer it is as large as the gradient, and a true curvature may be far smaller t
 them apart is a Newton step, under which only the first vanishes.
 
     1. Diagonalise the Hessian at `x`.
-    2. Take the Newton step. If the Hessian is the same there, stop. Most surveys do.
+    2. Take the Newton step. If a few random products are the same there, stop. Most surveys do.
     3. Try Newton steps that leave out more and more of the least curvatures.
     4. Diagonalise again where the gradient was least. The products are now taken along the first
        directions, which for a sum of squares resolves curvatures far below the Hessian's rounding.
@@ -71,6 +71,8 @@ def survey(surface: Surface) -> Survey:
     jitters = 2 * surface.epsilon * np.random.default_rng(0).uniform(-1.3, 1.3, (end, len(x)))
     jitters[[0, second, second + 1]] = 0
     identity = jnp.diag(1 + vectors.zeros_like(x))
+    count = max(-(-len(x) // PRODUCTS_AT_ONCE), min(len(x), 2))  # blocks; step 2 needs only one
+    mixes = jnp.array(_mixes(-(-len(x) // count), len(x)), x.dtype)
 
     def visit(old: Survey) -> Survey:
         frame, stage = old.frame, old.stage
@@ -86,10 +88,13 @@ def survey(surface: Surface) -> Survey:
 
         length = 1 + 0.37 * stage.astype(x.dtype)
         directions = frame.units * frame.basis.T
-        is_measured = (stage <= 1) | (stage >= second)
-        gradient, images = _evaluate(surface, point, length * directions, is_measured)
+        mixed = jnp.concatenate([dot(mixes, directions), directions[len(mixes) :]])
+        rows = jnp.where(stage == 1, mixed, directions)
+        is_measured = is_first | (stage >= second) | ((stage == 1) & (np.arange(count) == 0))
+        gradient, images = _evaluate(surface, point, length * rows, is_measured)
         is_idle = jnp.where(is_first, jnp.all(images == 0, axis=0), old.is_idle)
-        hessian = dot(jnp.where(is_idle, directions, images / length), directions.T)
+        hessian = dot(jnp.where(is_idle, rows, images / length), directions.T)
+        change = norm(hessian[: len(mixes)] - mixes) / len(mixes) ** 0.5
         hessian = (hessian + hessian.T) / 2
 
         frame = only_if(
@@ -99,8 +104,7 @@ def survey(surface: Surface) -> Survey:
         )
         steepness = jnp.sum(jnp.abs(frame.units * gradient))
         is_best = is_first | ((stage < second) & (steepness < old.steepness))
-        is_same = (stage == 1) & jnp.all(is_taken)
-        is_same &= norm(hessian - identity) <= surface.tolerance / 4
+        is_same = (stage == 1) & jnp.all(is_taken) & (change <= surface.tolerance / 4)
         return Survey(
             frame=frame,
             samples=jnp.where(is_now[second + 1 :, None, None], hessian, old.samples),
@@ -117,18 +121,23 @@ def survey(surface: Surface) -> Survey:
     return lax.while_loop(lambda now: now.stage < end, visit, start)
 
 
+def _mixes(count: int, size: int) -> np.ndarray:
+    """Random combinations of the directions, none of which is nearly left out of any."""
+    rng = np.random.default_rng(0)
+    return rng.choice([-1, 1], (count, size)) * rng.uniform(0.7, 1.3, (count, size))
+
+
 def _evaluate(
     surface: Surface, point: Array, directions: Array, is_measured: Array
 ) -> tuple[Array, Array]:
-    """The gradient at `point`, and if `is_measured` the Hessian's product with each row."""
+    """The gradient at `point`, and the Hessian's products in each block that `is_measured`."""
     unravel = ravel_pytree(surface.x)[1]
     gradient, product = surface.expand(unravel(point))
-    n = len(point)
-    count = -(-n // PRODUCTS_AT_ONCE)
+    n, count = len(point), len(is_measured)
     # Padded, since a last block of another size would compile the product again.
     blocks = jnp.pad(directions, ((0, -n % count), (0, 0))).reshape(count, -1, n)
     multiply = jax.vmap(lambda v: ravel_pytree(product(unravel(v)))[0])
-    images = only_if(is_measured, lambda rows: lax.map(multiply, rows), blocks)
+    images = lax.map(lambda z: only_if(z[0], multiply, z[1]), (is_measured, blocks))
     return ravel_pytree(gradient)[0], images.reshape(-1, n)[:n]
 
 
