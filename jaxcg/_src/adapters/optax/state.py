@@ -66,20 +66,21 @@ def store_memory(memory: Memory) -> dict[str, Any]:
     }
 
 
-def load_memory(stored: dict[str, Any], grad: Vector, dtype: Any, is_plain: bool) -> Memory:
+def load_memory(stored: dict[str, Any], grad: Vector, like: Array, is_plain: bool) -> Memory:
     """Whatever kind and size was stored, regardless of what the method would choose today."""
+    dtype = like.dtype
     if not stored:
         return Memoryless(is_identity=is_plain)
     if "matrix" in stored:
         return Dense(stored["matrix"].astype(dtype))
     if "norm_squared" in stored:
-        return Newest(vectors.dot(grad, grad, stored["norm_squared"].astype(dtype)))
+        return Newest(vectors.dot(grad, grad, like))
     memory = Limited(
         pairs=jax.tree.unflatten(jax.tree.structure(grad), stored["pairs"]),
         inverse=stored["inverse"].astype(dtype),
         gram=stored["gram"].astype(dtype),
         curvatures=stored["curvatures"].astype(dtype),
-        projection=jnp.zeros(2 * len(stored["curvatures"]), dtype),
+        projection=jnp.zeros_like(like, shape=2 * len(stored["curvatures"])),
         slot=stored["slot"],
     )
     return memory.rebased(grad)

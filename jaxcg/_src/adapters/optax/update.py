@@ -219,7 +219,7 @@ def _resume_direction(
     surprise_squared, *squares = (vectors.dot(v, v, like) for v in (surprise, grad, expected))
     vector = jax.tree.unflatten(structure, stored.direction)
     is_plain = iteration.method.preconditioner is None
-    memory = load_memory(stored.memory, free, like.dtype, is_plain)
+    memory = load_memory(stored.memory, free, like, is_plain)
     if is_plain and isinstance(memory, Limited):
         memory = ScaledPairs.if_repaid(memory, cost.operations(iteration.objective.jaxpr))
     kept = Direction(
