@@ -134,6 +134,7 @@ IN_SHARD_MAP = {
     "shared start": (lambda c: jaxcg.minimize(bowl, jnp.zeros(2), c).x, P("d"), CENTRES),
     "data parallel": (lambda c: jaxcg.minimize(summed, jnp.zeros(2), c).x, P(), [0, 1]),
     "split x": (lambda c: jaxcg.minimize(summed, 0 * c, c).x, P("d"), CENTRES),
+    "vmap": (jax.vmap(lambda c: jaxcg.minimize(bowl, 0.0, c, upper=9).x), P("d"), CENTRES),
     "batch": (lambda c: jaxcg.minimize_batch(bowl, jnp.zeros(1), c, in_axes=0).x, P("d"), CENTRES),
 }
 
@@ -143,6 +144,28 @@ def test_in_shard_map_with_its_checks_on(case):
     solve, spec, expected = IN_SHARD_MAP[case]
     mapped = jax.shard_map(solve, mesh=make_mesh(), in_specs=P("d"), out_specs=spec, check_vma=True)
     np.testing.assert_allclose(jax.jit(mapped)(CENTRES), expected, atol=1e-6)
+
+
+def test_optax_updates_under_vmap_in_shard_map_stay_on_their_devices():
+    def value_after_a_step(centre):
+        optimizer, x = jaxcg.conjugate_gradient(), centre + 1
+        value, grad = jax.value_and_grad(bowl)(x, centre)
+        options = {"value": value, "grad": grad, "value_fn": bowl, "centre": centre}
+        return bowl(x + optimizer.update(grad, optimizer.init(x), x, **options)[0], centre)
+
+    specs = {"mesh": make_mesh(), "in_specs": P("d"), "out_specs": P("d")}
+    program = jax.jit(jax.shard_map(jax.vmap(value_after_a_step), **specs)).lower(CENTRES).compile()
+    assert not COLLECTIVE.findall(program.as_text())
+    assert (program(CENTRES) < bowl(1.0, 0.0) / 2).all()
+
+
+def test_derivatives_by_products_in_an_explicitly_sharded_vmap():
+    def mean(centre):
+        return jaxcg.minimize(bowl, jnp.zeros(3000), centre**2, method="hz").x.mean()
+
+    with jax.set_mesh(make_mesh(AxisType.Explicit)):
+        slopes = jax.jit(jax.vmap(jax.grad(mean)))(jax.device_put(CENTRES, P("d")))
+    np.testing.assert_allclose(slopes, 2 * CENTRES, atol=1e-6)
 
 
 def test_rewritten_operations_run_on_each_device():

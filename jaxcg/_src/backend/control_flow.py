@@ -89,6 +89,11 @@ def masked_in_loops(jaxpr: Jaxpr, is_local: bool = True) -> Jaxpr:
     return jaxprs.rewrite(without_shortcuts(jaxpr), functools.partial(_pack, largest))
 
 
+def without_branches(jaxpr: Jaxpr) -> Jaxpr:
+    """`jaxpr` with a mask in place of each `branch`, and its loops as they are."""
+    return jaxprs.rewrite(jaxpr, lambda equation: _mask(equation) if _is_branch(equation) else None)
+
+
 def without_shortcuts(jaxpr: Jaxpr) -> Jaxpr:
     """Masks, or a `vmap`, would compute both sides of a `shortcut`."""
     return jaxprs.rewrite(jaxpr, _take_general)

@@ -57,6 +57,9 @@ def _plain(jaxpr: Jaxpr, is_batched: bool = False) -> Program:
 
 
 def _for_cpu(jaxpr: Jaxpr, is_batched: bool = False) -> Program:
+    # In shard_map, JAX cannot vmap a `cond` that reads a value which the devices share.
+    if is_batched and any(e.primitive.name == "pvary" for e in jaxprs.equations(jaxpr)):
+        jaxpr = control_flow.without_branches(jaxpr)
     return functools.partial(single_kernel.as_one_kernel, _plain(jaxpr))
 
 

@@ -98,7 +98,7 @@ def solve(surface: Surface, b: Reals, steps: int) -> tuple[Answer, Array]:
     zero = jnp.zeros_like(like)
     no = zero != 0
     start = _Round(vectors.zeros_like(b), b, size != 0, no, no, zero, no, jnp.int32(0))
-    end = lax.while_loop(goes_on, improve, start)
+    end = lax.while_loop(goes_on, improve, vectors.on_mesh_of(b, start))
     left = jnp.sqrt(vectors.dot(end.residual, precondition(end.residual), like))
     is_good = ~end.is_rough & ~end.is_flat & vectors.all_finite((end.v, end.residual), like)
     is_good &= left <= jnp.where(end.is_blocked, surface.tolerance, LARGEST_RESIDUAL)
@@ -155,7 +155,7 @@ def _run(
     zeros, shaped = vectors.zeros_like(b), precondition(b)
     one = vectors.dot(b, shaped, like)
     start = _Run(zeros, b, shaped, one, one, stiffest, zeros, one, one < 0, jnp.int32(0))
-    end = lax.while_loop(is_open, advance, start)
+    end = lax.while_loop(is_open, advance, vectors.on_mesh_of(b, start))
     return end._replace(v=vectors.scale(size, vectors.select(end.is_blocked, end.best, end.v)))
 
 
