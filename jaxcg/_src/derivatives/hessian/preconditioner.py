@@ -61,7 +61,7 @@ def choose(product: Map, surface: Surface) -> Preconditioner:
 
 
 def _base(product: Map, surface: Surface) -> Preconditioner:
-    """The user's, or a diagonal one that gives the Hessian's rows one size. Also its zero rows.
+    """The user's, or a diagonal one that gives the Hessian's rows one size.
 
     Random products measure the rows. Variables whose scales they cannot tell apart get the same
     one, which spoils no good spectrum.

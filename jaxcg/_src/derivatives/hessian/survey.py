@@ -22,6 +22,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxcg._src.derivatives import reals
 from jaxcg._src.derivatives.hessian.blocks import only_if
 from jaxcg._src.derivatives.hessian.matrices import diagonal, dot, eigh, norm
 from jaxcg._src.derivatives.hessian.surface import Surface
@@ -72,7 +73,7 @@ def survey(surface: Surface) -> Survey:
     jitters[[0, second, second + 1]] = 0
     identity = jnp.diag(1 + vectors.zeros_like(x))
     count = max(-(-len(x) // PRODUCTS_AT_ONCE), min(len(x), 2))  # blocks; step 2 needs only one
-    mixes = jnp.array(_mixes(-(-len(x) // count), len(x)), x.dtype)
+    (mixes,) = reals.noise([identity[: -(-len(x) // count)]], 0)  # each holds every direction
 
     def visit(old: Survey) -> Survey:
         frame, stage = old.frame, old.stage
@@ -119,12 +120,6 @@ def survey(surface: Surface) -> Survey:
     samples = jnp.broadcast_to(identity, (1 + SAMPLES, *identity.shape))
     start = Survey(frame, samples, zeros != 0, x, zeros[0], zeros[0].astype(jnp.int32))
     return lax.while_loop(lambda now: now.stage < end, visit, start)
-
-
-def _mixes(count: int, size: int) -> np.ndarray:
-    """Random combinations of the directions, none of which is nearly left out of any."""
-    rng = np.random.default_rng(0)
-    return rng.choice([-1, 1], (count, size)) * rng.uniform(0.7, 1.3, (count, size))
 
 
 def _evaluate(
