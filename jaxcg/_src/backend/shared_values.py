@@ -1,54 +1,61 @@
 """Have XLA's CPU backend compute once what several operations read.
 
-It copies a chain of cheap operations into every loop that uses the result. For single numbers the
-copies merge again, but under `vmap` each is a loop of its own, to be compiled and run.
+It copies a chain of cheap operations into every fusion that uses the result. Each copy must be
+compiled, and under `vmap` each is also a loop of its own to be run.
 """
 
 import collections
+import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._src.backend import barriers, single_kernel
-from jaxcg._src.support import jax_internals
+from jaxcg._src.backend import barriers, blocks
+from jaxcg._src.support import jax_internals, jaxprs
 from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
 
-# A shorter chain is quicker to repeat than to store.
-SHORTEST_CHAIN = 8
+# A shorter chain is quicker to repeat than to store. In a kernel the copies merge again before
+# they run, so only their compiling counts.
+SHORTEST_IN_LANES, SHORTEST_IN_KERNEL = 8, 32
 
 # XLA stores the results of these anyway.
-_ENDS_A_CHAIN = frozenset({"div", "dot_general", "optimization_barrier", "reduce_sum", "sqrt"})
+_ENDS_A_CHAIN = frozenset(
+    {"cond", "div", "dot_general", "optimization_barrier", "reduce_sum", "scan", "sqrt", "while"}
+)
 
 
-def computed_once(jaxpr: Jaxpr) -> Jaxpr:
+def in_lanes(jaxpr: Jaxpr) -> Jaxpr:
     """`jaxpr`, storing the result of each long chain that has several readers."""
-    if not jax_internals.IS_TESTED or not single_kernel.is_local():
-        return jaxpr
+    return _stored(SHORTEST_IN_LANES, math.inf, jaxpr) if jax_internals.IS_TESTED else jaxpr
+
+
+def in_kernel(jaxpr: Jaxpr) -> Jaxpr:
+    """The same for single numbers only, since storing an array costs a pass over it."""
+    return _stored(SHORTEST_IN_KERNEL, 1, jaxpr)
+
+
+def _stored(shortest: int, largest: float, jaxpr: Jaxpr) -> Jaxpr:
     operands = [variable for equation in jaxpr.eqns for variable in equation.invars]
     readers = collections.Counter(map(id, [*operands, *jaxpr.outvars]))
+    within = functools.partial(jaxprs.map_within, functools.partial(_stored, shortest, largest))
     chains: dict[int, set[int]] = {}
     equations = []
-    for position, equation in enumerate(map(_within, jaxpr.eqns)):
+    for position, equation in enumerate(map(within, jaxpr.eqns)):
         if not _is_link(equation):
             equations.append(equation)
             continue
         chain = {position}.union(*(chains.get(id(operand), ()) for operand in equation.invars))
-        result = id(equation.outvars[0])
-        if len(chain) >= SHORTEST_CHAIN and readers[result] > 1:
+        (result,) = equation.outvars
+        is_small = blocks.count_elements(result.aval) <= largest
+        if len(chain) >= shortest and readers[id(result)] > 1 and is_small:
             equations += _then_store(equation)
         else:
-            chains[result] = chain
+            chains[id(result)] = chain
             equations.append(equation)
-    return jax_internals.replace(jaxpr, eqns=equations)
-
-
-def _within(equation: JaxprEqn) -> JaxprEqn:
-    inner: Any = equation.params.get("jaxpr")
-    if equation.primitive.name != "jit" or len(inner.eqns) <= SHORTEST_CHAIN:
-        return equation
-    return equation.replace(params=equation.params | {"jaxpr": computed_once(inner)})
+    return jaxprs.with_equations(jaxpr, equations)
 
 
 def _is_link(equation: JaxprEqn) -> bool:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxcg._src.backend import control_flow, rewrites, tall_matrices
+from jaxcg._src.backend import control_flow, rewrites, shared_values, tall_matrices
 from jaxcg._src.support import jax_internals, jaxprs
 from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
 
@@ -62,7 +62,7 @@ def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
 
     def body(*inputs: Any) -> list[jax.Array]:
         turned, arrays = tall_matrices.by_columns(jaxpr, inputs)
-        return evaluate(turned, rewrites.in_kernel, arrays)
+        return evaluate(shared_values.in_kernel(turned), rewrites.in_kernel, arrays)
 
     chosen = _kernel(body, plain) if can_be_one_kernel(jaxpr) else plain
     return structure.unflatten(chosen(*consts, *jax.tree.leaves(operands)))
@@ -137,7 +137,8 @@ def _depend_on(inputs: Any, outputs: list[jax.Array]) -> list[jax.Array]:
     """
     arrays = [jnp.asarray(leaf) for leaf in jax.tree.leaves(inputs)]
     firsts = [array[(0,) * array.ndim].astype(jnp.float32) for array in arrays if array.size]
-    never = jax.lax.optimization_barrier(jnp.sin(sum(firsts)) > 2)
+    total = sum(firsts)
+    never = jax.lax.optimization_barrier((total > 1) & (total < 0))
     witness = min((output for output in outputs if output.size), key=jnp.size)
     chosen = jax.lax.select(never, jnp.zeros_like(witness), witness)
     return [chosen if output is witness else output for output in outputs]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._src.algorithm.limits import UNLIMITED
-from jaxcg._src.backend import control_flow, shared_values
+from jaxcg._src.backend import control_flow, shared_values, single_kernel
 from jaxcg._src.batch.problems import Batch, Member
 from jaxcg._src.core import loop
 from jaxcg._src.core.descent import trip
@@ -83,16 +83,15 @@ def _trip(on_cpu: bool, iteration: Iteration, _: Member, state: State) -> State:
 
 
 def _attend(on_cpu: bool, iteration: Iteration, _: Member, state: State) -> State:
-    new = _masked(on_cpu, functools.partial(loop.attend, iteration), state)
-    return vectors.select(loop.goes_on(iteration, new), new, loop.finish(iteration, new))
+    return _masked(on_cpu, functools.partial(loop.attend, iteration), state)
 
 
 def _masked(on_cpu: bool, function: Callable[[State], State], state: State) -> State:
     """A vmap of a branch would copy all that it reads for each lane."""
     consts, jaxpr, structure = jaxprs.trace(function, state)
     jaxpr = control_flow.masked(jaxpr)
-    if on_cpu:
-        jaxpr = shared_values.computed_once(jaxpr)
+    if on_cpu and single_kernel.is_local():
+        jaxpr = shared_values.in_lanes(jaxpr)
     return structure.unflatten(jax_internals.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(state)))
 
 

@@ -42,8 +42,7 @@ def _iterate(
         state, notes = repeat(lambda now: descends(iteration, now[0]), descend, carry)
         return attend(iteration, state), notes
 
-    state, notes = lax.while_loop(lambda now: goes_on(iteration, now[0]), stretch, (state, notes))
-    return finish(iteration, state), notes
+    return lax.while_loop(lambda now: is_running(now[0]), stretch, (state, notes))
 
 
 def descends(iteration: Iteration, state: State) -> Array:
@@ -51,14 +50,10 @@ def descends(iteration: Iteration, state: State) -> Array:
     return is_running(state) & _may_evaluate(iteration, state) & ~needs_decision(iteration, state)
 
 
-def goes_on(iteration: Iteration, state: State) -> Array:
-    """Whether a trip or a decision does."""
-    return is_running(state) & (_may_evaluate(iteration, state) | needs_decision(iteration, state))
-
-
 def attend(iteration: Iteration, state: State) -> State:
-    """Decide, if there is anything to decide. A pause at a limit must leave the path as it is."""
+    """Decide, or else halt at a limit. A pause there must leave the path as it is."""
     is_needed = is_running(state) & needs_decision(iteration, state)
+    state = vectors.select(is_needed, state, finish(iteration, state))
     return control_flow.when(is_needed, functools.partial(decide, iteration), state)
 
 

@@ -40,31 +40,37 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def rewrite(jaxpr: Jaxpr, rule: Rule) -> Jaxpr:
-    """`jaxpr` with `rule` applied to every equation, in control flow too.
+    """`jaxpr` with `rule` applied to every equation, in control flow too."""
+    return with_equations(jaxpr, [_rewrite_equation(equation, rule) for equation in jaxpr.eqns])
 
-    What has not changed stays the same object, so that JAX's caches still know it.
-    """
-    new = [_rewrite_equation(equation, rule) for equation in jaxpr.eqns]
-    is_same = all(map(operator.is_, new, jaxpr.eqns))
+
+def map_within(change: Callable[[Jaxpr], Jaxpr], equation: JaxprEqn) -> JaxprEqn:
+    """`equation`, with `change` applied to its jaxprs if it is control flow."""
+    if equation.primitive.name not in CONTROL_FLOW:
+        return equation
+    old = tuple(equation.params.values())
+    new = _map_parameter(change, old)
+    parameters = dict(zip(equation.params, new, strict=True))
+    return equation if new is old else equation.replace(params=parameters)
+
+
+def with_equations(jaxpr: Jaxpr, new: list[JaxprEqn]) -> Jaxpr:
+    """What has not changed stays the same object, so that JAX's caches still know it."""
+    is_same = len(new) == len(jaxpr.eqns) and all(map(operator.is_, new, jaxpr.eqns))
     return jaxpr if is_same else jax_internals.replace(jaxpr, eqns=new)
 
 
 def _rewrite_equation(equation: JaxprEqn, rule: Rule) -> JaxprEqn:
     function = rule(equation)
-    if function is None and equation.primitive.name in CONTROL_FLOW:
-        old = tuple(equation.params.values())
-        new = _rewrite_parameter(old, rule)
-        parameters = dict(zip(equation.params, new, strict=True))
-        return equation if new is old else equation.replace(params=parameters)
     if function is None:
-        return equation
+        return map_within(lambda inner: rewrite(inner, rule), equation)
     # Under jit, the function is a single equation, which can take the place of this one.
     (call,) = jax.make_jaxpr(jax.jit(function))(*(v.aval for v in equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def _rewrite_parameter(old: Any, rule: Rule) -> Any:
+def _map_parameter(change: Callable[[Jaxpr], Jaxpr], old: Any) -> Any:
     if type(old) is tuple:
-        parts = tuple(_rewrite_parameter(part, rule) for part in old)
+        parts = tuple(_map_parameter(change, part) for part in old)
         return old if all(map(operator.is_, parts, old)) else parts
-    return rewrite(old, rule) if jax_internals.is_jaxpr(old) else old
+    return change(old) if jax_internals.is_jaxpr(old) else old
