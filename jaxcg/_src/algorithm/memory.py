@@ -92,6 +92,8 @@ class Memory:
     IS_EXACT_ON_QUADRATICS: ClassVar[bool] = True
     # A scale and pairs can settle into a slow pattern, which a restart after so many steps breaks.
     LIFETIME: ClassVar[int] = 2**31 - 1
+    # Whether it keeps s and y as vectors of its own.
+    STORES_PAIRS: ClassVar[bool] = False
 
     @property
     def learns(self) -> bool:
@@ -215,6 +217,7 @@ class Limited(Memory):
     """If not None, the base is the diagonal matrix of their squares."""
 
     LIFETIME = 500
+    STORES_PAIRS = True
 
     @classmethod
     def empty(cls, grad: Vector, length: int, like: Array, scales: Vector = None) -> "Limited":

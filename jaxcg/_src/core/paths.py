@@ -244,6 +244,8 @@ class Bent(Straight):
         change = boxes.gradient_change(is_on_bound, leg.start.grad, leg.end.grad)
         heading = leg.direction.vector
         chord = boxes.chord(self._is_clipped(leg), heading, leg.step, leg.start.x, leg.end.x)
+        if leg.direction.memory.STORES_PAIRS:  # then many passes read them
+            change, chord = barriers.compute_once((change, chord))
         change_dot_grad, slope, rise = (
             vectors.dot(left, right, like)
             for left, right in ((free, change), (free, chord), (change, chord))
