@@ -27,8 +27,9 @@ RESTART_PERIOD = 6
 QUADRATIC_RUN = 3
 # Without memory, a first trial stays within these multiples of the last step.
 STEP_RANGE = (0.1, 20.0)
-# The share of its slope that a first trial may keep when conjugacy matters.
-EXACT = 1e-3
+# The share of its slope that a first trial may keep when conjugacy matters. On an
+# ill-conditioned quadratic, one step that keeps 1e-3 can double the number that follow.
+EXACT = 1e-5
 
 
 class Direction(NamedTuple):

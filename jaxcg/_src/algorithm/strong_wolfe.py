@@ -13,7 +13,7 @@ class StrongWolfe:
         c1: The share of the predicted decrease that a step must deliver.
         c2: How far the slope must flatten.
         probe: A stricter `c2` for the first trial of each search, because conjugacy needs
-            near-exact steps. None is 1e-3, relaxed to `c2` where memory makes up for it.
+            near-exact steps. None is 1e-5, relaxed to `c2` where memory makes up for it.
         approximate: Judge by slopes alone where values differ only by rounding (Hager and
             Zhang, 2005), and stop the solve once nothing improves.
         first_step: The first trial. "scaled" predicts it from the last step; "unit" is 1.
