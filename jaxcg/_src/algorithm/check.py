@@ -19,6 +19,9 @@ from jaxcg._src.support.vectors import Vector
 PROBES = 3
 # A gradient entry above this share of its response is not small. Past a kink it is about a half.
 STEEP = 0.25
+# An entry that keeps this share of its response over a short probe has met a kink, unless the
+# change is within so many roundings of the first gradient, which shows the size of its terms.
+KINK, GRADIENT_ROUNDINGS = 0.1, 16
 # Chance leaves a few of many entries with little response.
 STEEP_SHARE = 1e-3
 # One round of probes changes a length by at most this factor.
@@ -53,9 +56,23 @@ def no_response(grad: Vector) -> Vector:
     return jax.tree.map(lambda g: g.real if is_full else g.real.astype(jnp.bfloat16), zeros)
 
 
-def respond(response: Vector, change: Vector) -> Vector:
-    """The largest change in each gradient entry so far."""
-    return jax.tree.map(lambda r, y: jnp.maximum(r, jnp.abs(y).astype(r.dtype)), response, change)
+def respond(
+    response: Vector, change: Vector, count: Array, epsilon: float, start_norm: Array
+) -> Vector:
+    """The largest change in each gradient entry so far, after the probe with `count` to go.
+
+    The last probe is short, and its change is scaled up to match. An entry that is only rounding,
+    as that of a global phase is, changes as much as ever, and so is small beside its response.
+    """
+    rounding = GRADIENT_ROUNDINGS * epsilon * start_norm
+
+    def largest(r: Array, y: Array) -> Array:
+        y = jnp.abs(y)
+        is_kink = (y > rounding.astype(y.dtype)) & (y > KINK * r)
+        y = jnp.where((count > 1) | is_kink, y, reach(epsilon) * y)
+        return jnp.maximum(r, y.astype(r.dtype))
+
+    return jax.tree.map(largest, response, change)
 
 
 def first_probe(lengths: Vector, x: Vector) -> Vector:
@@ -70,10 +87,14 @@ def first_probe(lengths: Vector, x: Vector) -> Vector:
     return jax.tree.map(vectors.stretch, lengths, _pattern(x, PROBES))
 
 
-def next_probe(probe: Vector, count: Array) -> Vector:
+def next_probe(probe: Vector, count: Array, epsilon: float) -> Vector:
     """From the probe with `count` to go. After the last comes a vector of the lengths alone."""
-    old, new = _pattern(probe, count), _pattern(probe, count - 1)
-    return jax.tree.map(lambda d, a, b: d / a * jnp.where(count > 1, b, 1), probe, old, new)
+    old, new, far = _pattern(probe, count), _pattern(probe, count - 1), reach(epsilon)
+
+    def leaf(d: Array, a: Array, b: Array) -> Array:
+        return d / a * jnp.where(count > 2, b, jnp.where(count == 2, b / far, far))
+
+    return jax.tree.map(leaf, probe, old, new)
 
 
 def read(

@@ -53,6 +53,8 @@ class Standing(NamedTuple):
 class Progress(NamedTuple):
     record: Record
     has_converged: Array
+    has_reached_zero: Array
+    """Whether it has, because f is as good as zero."""
     has_stalled: Array
     is_rounding: Array
     """Whether the decrease promised is one that rounding could hide."""
@@ -91,6 +93,7 @@ def assess(
     has_vanished = limits.is_default & is_flat & (size <= VANISHED * fall)
     zero = min(epsilon**1.25, VANISHED)
     is_tiny = now.promised <= TINY_STEP * (now.leverage + old.start_size * now.norm)
+    is_tiny |= now.norm == 0  # it has underflowed, so no step can be taken
     is_zero = has_vanished & (size <= jnp.where(is_tiny, zero * fall, zero * (zero * fall)))
     is_zero &= now.promised >= 0.01 * size  # else the model itself sees a minimum above zero
     share = negligible_share(epsilon)
@@ -114,15 +117,19 @@ def assess(
     short = DENSE_PATIENCE + rows // ROWS_PER_STEP if rows else PATIENCE + (record.nit >> 3)
     long = LONG_PATIENCE + jnp.where(limits.is_default, record.nit >> 3, record.nit >> 1)
     patience = jnp.where(is_hopeless, short, long)
+    # An exact zero comes of terms that cancel, as in 1 - cos(r), and hides their rounding.
+    remnant = jnp.where(size == 0, epsilon * fall, size)
+    tolerable = jnp.where(has_vanished, 16 * remnant, max(8 * epsilon, TOLERABLE) * size)
     return Progress(
         record,
         has_converged=limits.is_default & ((now.promised <= negligible) | is_zero | is_floor),
+        has_reached_zero=is_zero,
         has_stalled=now.nit - record.nit >= patience,
         is_rounding=is_rounding,
         patience=patience,
         goal=jnp.maximum(resolution, zero * jnp.maximum(fall, size)) + least,
         negligible=negligible,
-        tolerable=jnp.where(has_vanished, 16, max(8 * epsilon, TOLERABLE)) * size + 1e3 * least,
+        tolerable=tolerable + 1e3 * least,
     )
 
 

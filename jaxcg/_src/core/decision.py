@@ -132,7 +132,9 @@ def _judge(iteration: Iteration, state: State, situation: Situation, descent: De
     nearby = 100 * check.reach(iteration.epsilon) ** 2
     is_near = found.energy <= nearby * jnp.maximum(allowed, tolerable + found.rounding)
     is_little, is_small = found.left <= allowed, found.steep <= check.STEEP_SHARE
-    passes = was_final & is_default & is_near & is_little & is_small
+    # Around a zero like that of x^4 or exp(-x), no probe is both near and longer than a step.
+    is_sound = (is_near & is_small) | situation.progress.has_reached_zero
+    passes = was_final & is_default & is_little & is_sound
 
     is_unbalanced = ~(found.imbalance < check.IMBALANCE) | ~(found.energy > 0)
     is_unsure = is_unbalanced | (was_final & is_default & (is_little | ~is_near))

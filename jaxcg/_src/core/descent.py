@@ -136,15 +136,16 @@ def _note_response(iteration: Iteration, sample: Sample, old: State, state: Stat
     assert state.check is not None
     to_go, response = state.check
     change = vectors.subtract(*vectors.widen((sample.evaluation.grad, state.grad)))
-    probe = iteration.path.orient(
-        Point(state.variables, state.grad), check.next_probe(state.direction.vector, to_go)
-    )
+    epsilon, start_norm = iteration.epsilon, state.plan.record.start_norm
+    response = check.respond(response, change, to_go, epsilon, start_norm)
+    probe = check.next_probe(state.direction.vector, to_go, epsilon)
+    probe = iteration.path.orient(Point(state.variables, state.grad), probe)
     return typed_alike(
         state._replace(
             direction=state.direction._replace(vector=probe),
             search=old.search,
             caution=old.caution,
-            check=Check(to_go - 1, check.respond(response, change)),
+            check=Check(to_go - 1, response),
         )
     )
 
