@@ -69,7 +69,7 @@ def respond(
     def largest(r: Array, y: Array) -> Array:
         y = jnp.abs(y)
         is_kink = (y > rounding.astype(y.dtype)) & (y > KINK * r)
-        y = jnp.where((count > 1) | is_kink, y, reach(epsilon) * y)
+        y = jnp.where((count > 1) | is_kink, y, _shortening(epsilon) * y)
         return jnp.maximum(r, y.astype(r.dtype))
 
     return jax.tree.map(largest, response, change)
@@ -89,7 +89,7 @@ def first_probe(lengths: Vector, x: Vector) -> Vector:
 
 def next_probe(probe: Vector, count: Array, epsilon: float) -> Vector:
     """From the probe with `count` to go. After the last comes a vector of the lengths alone."""
-    old, new, far = _pattern(probe, count), _pattern(probe, count - 1), reach(epsilon)
+    old, new, far = _pattern(probe, count), _pattern(probe, count - 1), _shortening(epsilon)
 
     def leaf(d: Array, a: Array, b: Array) -> Array:
         return d / a * jnp.where(count > 2, b, jnp.where(count == 2, b / far, far))
@@ -143,6 +143,11 @@ def read(
         imbalance=vectors.sum_of(jnp.square, misfits, like=like) / size,
     )
     return findings, jax.tree.map(jnp.multiply, lengths, changes)
+
+
+def _shortening(epsilon: float) -> float:
+    """The short probe still goes a few times as far as the step that is left, and changes `x`."""
+    return max(reach(epsilon) / 4, 1)
 
 
 def _pattern(model: Vector, count: Array | int) -> Vector:

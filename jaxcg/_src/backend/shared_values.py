@@ -7,7 +7,6 @@ compiled, and under `vmap` each is also a loop of its own to be run.
 import collections
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
