@@ -61,12 +61,21 @@ def test_a_global_phase_does_not_spoil_the_verdict(n):
         assert_allclose(np.exp(1j * result.x[1:]), np.exp(1j * np.diff(target)), atol=1e-4)
 
 
+def test_measuring_units_does_not_set_a_global_phase_adrift():
+    def infidelity(x, target):
+        return 2 - jnp.abs(jnp.mean(jnp.exp(1j * (jnp.cumsum(x) - target)))) ** 2
+
+    targets = 0.5 * np.random.default_rng(0).normal(size=(11, 60))
+    phases = [jaxcg.minimize(infidelity, np.zeros(60), (target,)).x[0] for target in targets]
+    assert np.median(np.abs(phases)) < 1e-3
+
+
 @SIZES
 def test_an_intercept_that_a_softmax_cancels_does_not_run_away(n):
     def loss(x, features):
         return -jax.nn.log_softmax(features @ x[1:] + x[0])[:, 0].sum()
 
-    for seed in range(6):
+    for seed in range(100):
         features = np.random.default_rng(seed).normal(size=(6 * n, 3, n - 1))
         result = jaxcg.minimize(loss, np.zeros(n), (features,))
         assert result.success and abs(result.x[0]) < 1e4

@@ -22,6 +22,9 @@ STEEP = 0.25
 # An entry that keeps this share of its response over a short probe has met a kink, unless the
 # change is within so many roundings of the first gradient, which shows the size of its terms.
 KINK, GRADIENT_ROUNDINGS = 0.1, 16
+# An entry within this many times its own rounding is nothing else. To tell that, the short probe
+# must be this many times shorter, which in float32 it is not: chance would mark sound entries.
+OWN_ROUNDINGS, TELLING = 4, 100
 # Chance leaves a few of many entries with little response.
 STEEP_SHARE = 1e-3
 # One round of probes changes a length by at most this factor.
@@ -57,22 +60,26 @@ def no_response(grad: Vector) -> Vector:
 
 
 def respond(
-    response: Vector, change: Vector, count: Array, epsilon: float, start_norm: Array
+    response: Vector, grad: Vector, change: Vector, count: Array, epsilon: float, start_norm: Array
 ) -> Vector:
     """The largest change in each gradient entry so far, after the probe with `count` to go.
 
     The last probe is short, and its change is scaled up to match. An entry that is only rounding,
     as that of a global phase is, changes as much as ever, and so is small beside its response.
+    Such an entry says nothing of its unit, which a minus sign on the response records.
     """
-    rounding = GRADIENT_ROUNDINGS * epsilon * start_norm
+    rounding, shortening = GRADIENT_ROUNDINGS * epsilon * start_norm, _shortening(epsilon)
 
-    def largest(r: Array, y: Array) -> Array:
-        y = jnp.abs(y)
-        is_kink = (y > rounding.astype(y.dtype)) & (y > KINK * r)
-        y = jnp.where((count > 1) | is_kink, y, _shortening(epsilon) * y)
-        return jnp.maximum(r, y.astype(r.dtype))
+    def largest(r: Array, g: Array, y: Array) -> Array:
+        y, is_long = jnp.abs(y), count > 1
+        is_tiny, is_rough = y <= rounding.astype(y.dtype), y > KINK * r
+        is_idle = ~is_long & is_tiny & (is_rough | (y == 0)) & (shortening >= TELLING)
+        is_idle &= jnp.abs(g) <= OWN_ROUNDINGS * jnp.maximum(r, y)
+        y = jnp.where(is_long | (is_rough & ~is_tiny), y, shortening * y)
+        r = jnp.maximum(r, y.astype(r.dtype))
+        return jnp.where(is_idle, -r, r)
 
-    return jax.tree.map(largest, response, change)
+    return jax.tree.map(largest, response, vectors.widen(grad), change)
 
 
 def first_probe(lengths: Vector, x: Vector) -> Vector:
@@ -112,7 +119,8 @@ def read(
     and `size` counts the others.
     """
     like = tolerable
-    response = vectors.cast_like(response, lengths)
+    signed = vectors.cast_like(response, lengths)
+    response = jax.tree.map(jnp.abs, signed)
 
     def ratio(s: Array, r: Array, x: Array, g: Array) -> Array:
         # One that heads for infinity is never small beside its response, but has nothing to gain.
@@ -124,14 +132,16 @@ def read(
         return energy * ((jnp.finfo(x.dtype).eps * jnp.abs(x)).astype(s.dtype) / s) ** 2
 
     def change(s: Array, r: Array, ratio: Array, is_held: Any) -> Array:
-        factor = jnp.sqrt((energy / size).astype(s.dtype) / (s * r))
-        most = jnp.where(is_held | ((ratio == 0) & (r == 0)), 1, LARGEST_CHANGE).astype(s.dtype)
+        factor = jnp.sqrt((energy / size).astype(s.dtype) / (s * jnp.abs(r)))
+        # A long unit would turn an entry that is only rounding into long steps.
+        is_idle = (r < 0) | ((ratio == 0) & (r == 0))
+        most = jnp.where(is_held | is_idle, 1, LARGEST_CHANGE).astype(s.dtype)
         return jnp.where(factor > 0, jnp.clip(factor, 1 / LARGEST_CHANGE, most), 1)
 
     energies = without(is_held, jax.tree.map(jnp.multiply, lengths, response))
     energy = vectors.sum_of(jnp.asarray, energies, like=like)
     ratios = jax.tree.map(ratio, lengths, response, x, grad)
-    changes = jax.tree.map(change, lengths, response, ratios, is_held)
+    changes = jax.tree.map(change, lengths, signed, ratios, is_held)
     misfits = without(is_held, jax.tree.map(jnp.log, changes))
     findings = Findings(
         left=vectors.sum_of(jnp.square, ratios, like=like) / size * energy / 2,

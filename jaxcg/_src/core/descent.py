@@ -137,7 +137,7 @@ def _note_response(iteration: Iteration, sample: Sample, old: State, state: Stat
     to_go, response = state.check
     change = vectors.subtract(*vectors.widen((sample.evaluation.grad, state.grad)))
     epsilon, start_norm = iteration.epsilon, state.plan.record.start_norm
-    response = check.respond(response, change, to_go, epsilon, start_norm)
+    response = check.respond(response, state.grad, change, to_go, epsilon, start_norm)
     probe = check.next_probe(state.direction.vector, to_go, epsilon)
     probe = iteration.path.orient(Point(state.variables, state.grad), probe)
     return typed_alike(

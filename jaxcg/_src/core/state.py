@@ -19,7 +19,7 @@ class Check(NamedTuple):
 
     to_go: Array
     response: Vector
-    """The largest change that they made in each gradient entry."""
+    """The largest change that they made in each gradient entry: see `check.respond`."""
 
 
 class Plan(NamedTuple):
