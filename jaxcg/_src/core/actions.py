@@ -29,6 +29,7 @@ class Action(NamedTuple):
 
     probes: Array
     restarts: Array
+    drops_units: Array | bool
     sweeps: Array
     moves_in: Array
     level: Array
@@ -39,7 +40,7 @@ def act(iteration: Iteration, state: State, situation: Situation, action: Action
     assert state.check is not None
     at, old, like = Point(state.variables, state.grad), state.direction, state.norm
     free, set_aside = vectors.widen(iteration.path.free(*at)), state.plan.set_aside
-    units = _units(state, situation, free)
+    units = _units(state, situation, action, free)
     squared = vectors.sum_of(lambda unit, g: (unit * jnp.abs(g)) ** 2, units, free, like=like)
 
     clears, is_pinned = action.restarts, iteration.path.touches(at.x)
@@ -119,11 +120,11 @@ def _sweep_reach(
     return jnp.sqrt(jnp.maximum(SWEEP_SHARE * decrease, noise))
 
 
-def _units(state: State, situation: Situation, free: Vector) -> Vector:
+def _units(state: State, situation: Situation, action: Action, free: Vector) -> Vector:
     """The scale of each unknown: as a check has just measured it, or as the memory has it."""
     believed = state.direction.memory.units(free)
-    if believed is None:
-        believed = jax.tree.map(lambda g: jnp.ones_like(g.real), free)
+    ones = jax.tree.map(lambda g: jnp.ones_like(g.real), free)
+    believed = ones if believed is None else vectors.select(action.drops_units, ones, believed)
     factor = jnp.sqrt(vectors.size(free) / situation.found.energy)
     measured = vectors.scale(factor, jax.tree.map(jnp.abs, state.direction.vector))
     return vectors.select(

@@ -7,6 +7,7 @@
 | It does not                        | The remedy: start again in the units that it found   |
 | The last remedy gained nothing     | Success if little is left, and else a failure        |
 | Curvature is due to be measured    | Sweep a dense matrix, or measure units for the pairs |
+| Their units have grown stale       | Start again without                                  |
 """
 
 from typing import NamedTuple
@@ -72,9 +73,11 @@ def decide(iteration: Iteration, state: State) -> State:
     has_new_units = was_check & plan.is_routine & ~verdict.probes & (plan.checks > 1)
     is_spoilt = (descent.is_lost & ~is_busy) | (is_steady & schedule.is_stale(iteration, state))
     probes = verdict.probes | measuring.probes
-    restarts = situation.is_start | remedies | has_new_units | (is_spoilt & ~probes)
+    may_restart = is_steady & ~probes & ~situation.progress.is_rounding
+    drops_units = schedule.drops_units(iteration, state, may_restart)
+    restarts = situation.is_start | remedies | has_new_units | drops_units | (is_spoilt & ~probes)
 
-    action = Action(probes, restarts, measuring.sweeps, moves_in, verdict.level)
+    action = Action(probes, restarts, drops_units, measuring.sweeps, moves_in, verdict.level)
     has_work = (status == Status.RUNNING.code) & (probes | restarts | action.sweeps | was_check)
     new = control_flow.when(has_work, lambda state: act(iteration, state, situation, action), state)
 

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._src.algorithm import units
 from jaxcg._src.algorithm.limits import UNLIMITED
+from jaxcg._src.algorithm.memory import Limited
 from jaxcg._src.core.iteration import Iteration
 from jaxcg._src.core.situation import Situation
 from jaxcg._src.core.state import State
@@ -48,6 +50,15 @@ def is_stale(iteration: Iteration, state: State) -> Array:
     """Whether the memory is too old. On a quadratic, starting again would only lose."""
     age, run = state.direction.age, state.direction.quadratic_run
     return (age >= state.direction.memory.LIFETIME) & (run != age) & iteration.method.restart
+
+
+def drops_units(iteration: Iteration, state: State, may_restart: Array) -> Array | bool:
+    """Whether the pairs should start again with none. On a quadratic, units cannot grow stale."""
+    memory = state.direction.memory
+    if not isinstance(memory, Limited) or memory.scales is None or not iteration.method.restart:
+        return False
+    has_changed = state.direction.quadratic_run < len(memory.curvatures)
+    return may_restart & has_changed & units.are_worse_than_none(memory)
 
 
 def next_decision(iteration: Iteration, state: State, stall: Array, measure_due: Array) -> Array:
