@@ -30,7 +30,8 @@ def check(losses, logits, labels):
 
 
 def test_flax_nnx(digits):
-    nnx = pytest.importorskip("flax.nnx")
+    # NNX imports private names of JAX, so it may not load on a JAX that is newer than itself.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     (images, labels), held_out = digits
 
     class Network(nnx.Module):
