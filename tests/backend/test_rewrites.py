@@ -83,6 +83,11 @@ def test_products(dtype):
     cases = {
         "i,i": [(5001,), (5001,)],
         "ij,j": [(90, 70), (70,)],
+        "j,j": [(61,), (61,)],
+        "j,ij": [(61,), (5, 61)],
+        "ij,ji": [(7, 9), (9, 7)],
+        "kj,jik": [(9, 7), (7, 3, 9)],
+        "ik,jk": [(6, 53), (4, 53)],
         "i,ij": [(5001,), (5001, 3)],
         "ji,j": [(5001, 1), (5001,)],
         "ij,jk": [(9, 20), (20, 31)],
@@ -97,6 +102,17 @@ def test_products(dtype):
     for spec, pair in operands.items():
         wanted, error = np.einsum(spec, *pair), 100 * np.finfo(dtype).eps
         np.testing.assert_allclose(got[spec], wanted, error, error, strict=True)
+
+
+def test_a_long_product_is_a_fold_only_where_a_dot_would_not_vectorise():
+    def has_dot(length):
+        product = functools.partial(single_kernel.as_one_kernel, jnp.matmul)
+        return (
+            "dot_general" in jax.jit(product).lower(numbers(5, length), numbers(length)).as_text()
+        )
+
+    assert has_dot(rewrites.SHORT - 1)
+    assert has_dot(rewrites.SHORT) == (jax.__version_info__ < (0, 12, 2))
 
 
 def test_products_with_a_constant_stay_products():

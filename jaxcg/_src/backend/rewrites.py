@@ -22,6 +22,8 @@ SHORT = 48
 # A fold combines at most this many slices, each at least about as long as SLICE.
 FOLD = 8
 SLICE = 16
+# From this version on, a kernel takes a product one number at a time, unless it is short.
+HAS_SCALAR_DOT = jax.__version_info__ >= (0, 12, 2)
 
 # Not products: in another order, factors that balance each other would overflow.
 REDUCTIONS = {
@@ -83,8 +85,8 @@ def in_kernel(equation: JaxprEqn) -> Callable[..., Array] | None:
         is_thin = 1 in (math.prod(shapes[-1]), inner_length(equation))
         if not is_matrix_vector(equation) or (is_large and is_thin):
             return functools.partial(_dot_by_rows, dimensions, shapes[-1])
-        if is_large:
-            return functools.partial(_opaque_dot, dimensions)
+        if is_large or _is_slow_dot(inner_length(equation)):
+            return functools.partial(_matrix_vector, dimensions)
     return anywhere(equation)
 
 
@@ -142,10 +144,21 @@ def _fold(name: str, array: Array, axis: int) -> Array:
     return combine(total, finish(lax.slice_in_dim(array, ways * width, length, axis=axis)))
 
 
-def _opaque_dot(dimensions: Any, left: Array, right: Array) -> Array:
-    """XLA would turn a product with a broadcast constant into a reduction."""
+def _is_slow_dot(inner_length: int) -> bool:
+    return HAS_SCALAR_DOT and inner_length >= SHORT
+
+
+def _matrix_vector(dimensions: Any, left: Array, right: Array) -> Array:
+    # XLA would turn a product with a broadcast constant into a reduction.
     left, right = map(lax.optimization_barrier, (left, right))
-    return lax.dot_general(left, right, dimensions, lax.Precision.HIGHEST)  # not the user's default
+    (left_inner, right_inner), _ = dimensions
+    if not _is_slow_dot(math.prod(left.shape[axis] for axis in left_inner)):
+        return lax.dot_general(left, right, dimensions, lax.Precision.HIGHEST)  # not the user's
+    if left.ndim < right.ndim:
+        left, right, left_inner, right_inner = right, left, right_inner, left_inner
+    axes, order = zip(*sorted(zip(left_inner, right_inner, strict=True)), strict=True)
+    terms = left * lax.broadcast_in_dim(right.transpose(order), left.shape, axes)
+    return _reduce("reduce_sum", axes, terms)
 
 
 def _dot_by_rows(dimensions: Any, shape: tuple[int, ...], left: Array, right: Array) -> Array:
@@ -164,7 +177,7 @@ def _dot_by_rows(dimensions: Any, shape: tuple[int, ...], left: Array, right: Ar
             return multiply((second, first)).T
         if len(first) == 1 or first.shape[1] == 1:
             return _fold("reduce_sum", first[:, None] * second[None], 2)
-        return _map(lambda row: _opaque_dot((((1,), (0,)), ((), ())), first, row), second).T
+        return _map(lambda row: _matrix_vector((((1,), (0,)), ((), ())), first, row), second).T
 
     stacks = as_stack(left, left_batch, left_inner), as_stack(right, right_batch, right_inner)
     return _map(multiply, stacks).reshape(shape)
