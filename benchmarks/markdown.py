@@ -1,7 +1,7 @@
 """Markdown tables, and putting them between a page's `<!-- name -->` and `<!-- /name -->`."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -32,6 +32,17 @@ def factor(ratio: float) -> str:
 
 def version_key(version: str) -> list[int]:
     return [int(number) for number in re.findall(r"\d+", version)]
+
+
+def timed_on(runs: Iterable[tuple[str, str]]) -> str:
+    """From pairs of a JAX version and a machine. It names the versions only if they differ."""
+    machines: dict[str, list[str]] = {}
+    for version, machine in sorted(set(runs), key=lambda run: (version_key(run[0]), run[1])):
+        machines.setdefault(version, []).append(machine)
+    names = {version: " and ".join(found) for version, found in machines.items()}
+    if len(set(names.values())) == 1:
+        return f"Timed on {names.popitem()[1]}."
+    return " ".join(f"JAX {version} was timed on {name}." for version, name in names.items())
 
 
 def fill(docs: Path, blocks: Mapping[str, str]) -> None:

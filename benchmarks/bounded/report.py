@@ -106,7 +106,7 @@ def summary(folder: Path) -> str:
     parts, caption = [counts(counted[version])], f"Counts are from JAX {version}."
     if timed:
         parts.append(times(by_version(timed)))
-        caption += f" Timed on {'; '.join(sorted({row['machine'] for row in timed}))}."
+        caption += " " + markdown.timed_on((row["jax"], row["machine"]) for row in timed)
     return "\n\n".join([*parts, caption])
 
 

@@ -4,7 +4,7 @@ import math
 
 from benchmarks.cutest import plan
 from benchmarks.cutest.results import Results, geometric_mean
-from benchmarks.markdown import factor, table, version_key
+from benchmarks.markdown import factor, table, timed_on, version_key
 from benchmarks.solvers import PEERS, label
 
 SAME_MINIMUM = 1e-4  # values of f closer than this times max(1, |f|) count as one minimum
@@ -159,8 +159,8 @@ def failures(results: Results) -> str:
 def setting(versions: list[Results]) -> str:
     first = versions[0]
     text = f"{first.rows.problem.nunique()} problems; counts from JAX {first.version}."
-    machines = sorted({name for results in versions for name in results.rows.machine if name})
-    return f"{text} Timed on: {'; '.join(machines)}." if machines else text
+    timed = [(each.version, name) for each in versions for name in each.of("jaxcg").machine if name]
+    return f"{text} {timed_on(timed)}".rstrip()
 
 
 def blocks(versions: list[Results]) -> dict[str, str]:

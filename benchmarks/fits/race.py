@@ -158,9 +158,10 @@ def table(by_version: Mapping[str, Rows]) -> str:
         for summary in map(summarise, groups):
             note = f"without {summary.unsolved} unsolved" if summary.unsolved else ""
             lines[-1] += [note, "", f"**{summary.mean:.2f}**" if summary.fits else ""]
-    timed = [row for rows in by_version.values() for row in rows if not row["earlier"]]
-    machines = sorted({row["machine"] for row in timed})
-    return markdown.table(header, lines) + "".join(f"\n\nOn {name}." for name in machines)
+    timed = [
+        (v, row["machine"]) for v, rows in by_version.items() for row in rows if not row["earlier"]
+    ]
+    return f"{markdown.table(header, lines)}\n\n{markdown.timed_on(timed)}".rstrip()
 
 
 _FIGURES = ("outcome", "excess", "calls", *timing.Timing._fields, "machine", "earlier")

@@ -64,11 +64,11 @@ def publish(folder: Path, docs: Path) -> None:
     versions = {name: verdicts.load(folder, name) for name in versions_in(folder)}
     if not versions:
         return
-    rows = [row for name in versions for row in records.store(folder, name).read()]
-    machines = {row["machine"] for row in rows if row["earlier"] != "1"}
+    rows = [(name, row) for name in versions for row in records.store(folder, name).read()]
+    caption = markdown.timed_on((name, r["machine"]) for name, r in rows if r["earlier"] != "1")
     summary = side_by_side("Work", leads, versions)
     blocks = {
-        "speed-summary": f"{summary}\n\nTimed on {'; '.join(sorted(machines))}.",
+        "speed-summary": f"{summary}\n\n{caption}",
         "speed-costs": side_by_side("Cost (and what to compare it with)", costs, versions),
     }
     markdown.fill(docs, blocks)

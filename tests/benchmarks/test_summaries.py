@@ -17,6 +17,12 @@ def test_a_comparison_names_what_changed_and_averages_what_both_solve() -> None:
     assert compare.summary(now, compare.Suite(stored, "", {}, now.get))[:4] == [3, 2, 3, "2.000x"]
 
 
+def test_a_caption_says_which_version_was_timed_where() -> None:
+    assert markdown.timed_on([("0.12.2", "A"), ("0.9.0", "A")]) == "Timed on A."
+    both = "JAX 0.9.0 was timed on B. JAX 0.12.2 was timed on A."
+    assert markdown.timed_on([("0.12.2", "A"), ("0.9.0", "B"), ("0.9.0", "B")]) == both
+
+
 def test_the_readme_has_the_stored_figures() -> None:
     assert headline.table() in (markdown.ROOT / "README.md").read_text("utf-8"), "make headline"
 
