@@ -15,7 +15,6 @@ from benchmarks.store import RESULTS
 from benchmarks.verdicts import report as verdicts
 
 SPEEDS = {
-    "cutest": "CUTEst test functions, over the fastest peer",
     "small": "One small problem, over the fastest peer",
     "batches": "Batches of 4,096, over the fastest peer",
     "large": "Large problems, over the fastest peer",
@@ -30,6 +29,9 @@ def speeds(version: str, measured: Measured) -> dict[str, float]:
     if held_out := fits.headline(version).get("held out"):
         note = f", without {held_out.unsolved} unsolved" if held_out.unsolved else ""
         found[f"Real fits held out of development, over the fastest peer{note}"] = held_out.mean
+    for timed in cutest.load(cutest_plan.CSV):
+        if timed.version == version and timed.having(["jaxcg"], "seconds"):
+            found["CUTEst test functions, over the fastest peer"] = timed.lead(cutest_plan.PEERS)
     for group, title in SPEEDS.items():
         found |= {mean.work: mean.figure for mean in leads.mean(measured, group, title)}
     if first := measured.get("compile"):

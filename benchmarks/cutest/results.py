@@ -38,6 +38,11 @@ class Results:
         cost = self.cost(column).reindex(columns=list({top, bottom}))
         return geometric_mean(cost[top] / cost[bottom])
 
+    def lead(self, peers: Iterable[str]) -> float:
+        """How many times as fast jaxcg is as whichever of `peers` is fastest on each problem."""
+        seconds = self.cost("seconds")
+        return geometric_mean(seconds[self.having(peers, "seconds")].min(axis=1) / seconds["jaxcg"])
+
     def timed_with(self, solver: str) -> bool:
         """Whether `solver` was timed in the same run as jaxcg, wherever both have a time."""
         both = self["seconds"].reindex(columns=["jaxcg", solver]).notna().all(axis=1)

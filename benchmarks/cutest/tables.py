@@ -94,10 +94,10 @@ def times(versions: list[Results]) -> str:
         return factor(ratio) if results.timed_with(name) else f"({factor(ratio)})"
 
     def best(results: Results) -> str:
-        seconds, peers = results.cost("seconds"), results.having(PEERS, "seconds")
+        peers = results.having(PEERS, "seconds")
         if not peers:
             return "-"
-        text = factor(geometric_mean(seconds[peers].min(axis=1) / seconds["jaxcg"]))
+        text = factor(results.lead(peers))
         return text if all(map(results.timed_with, peers)) else f"({text})"
 
     rows = [[label(name), *(one(r, name) for r in timed)] for name in ["jaxcg-0", *PEERS]]

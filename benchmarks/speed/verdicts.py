@@ -60,7 +60,7 @@ def _cutest(path: Path, version: str) -> dict[str, Entries]:
     """Each peer's time in units of jaxcg's, on the problems that both solve."""
     for found in results.load(path):
         if found.version == version and found.having(["jaxcg"], "seconds"):
-            work, entries = "CUTEst, geometric mean", {}
+            work, entries = "CUTEst, against one peer throughout", {}
             for name in found.having(["jaxcg", *PEERS], "seconds"):
                 ratio, together = found.ratio("seconds", name, "jaxcg"), found.timed_with(name)
                 entries[name] = Record(work, name, ratio, unit="x", earlier=int(not together))

@@ -118,6 +118,17 @@ def test_jaxcg_is_retimed_beside_the_fastest_peers(tmp_path: Path) -> None:
     assert {"2.0x", "(3.0x)", "(8.0x)"} <= cells
 
 
+def test_the_lead_is_over_the_fastest_peer_of_each_problem(tmp_path: Path) -> None:
+    store = plan.store(tmp_path / "r.csv")
+    solvers = ["jaxcg", "optax-lbfgs", "jaxopt-lbfgs"]
+    for problem, times in {"BEALE": (2, 1, 16), "ROSENBR": (2, 16, 1)}.items():
+        common = {"problem": problem, "jax": jax.__version__, "solved": 1}
+        store.add([common | {"solver": solvers[i], "seconds": t} for i, t in enumerate(times)])
+    (found,) = results.load(store.path)
+    assert found.lead(["optax-lbfgs"]) == pytest.approx(2)
+    assert found.lead(plan.PEERS) == pytest.approx(0.5)
+
+
 @pytest.mark.parametrize(
     "argv",
     [
