@@ -28,6 +28,8 @@ SURPRISE, FAINT = 1e4, 1e-9
 SHORTER, LONGER = -0.03, 1e3
 # A sweep ends at a negative curvature of this share of the one expected: Newton's step is wild.
 CONCAVE = 1e-3
+# Past this epsilon, rounding leaves a measured matrix too small, so steps may still enlarge it.
+COARSE, COARSE_BOOST = 1e-10, 4.0
 
 
 @jax.tree_util.register_dataclass
@@ -146,7 +148,8 @@ class Factor(Memory):
         learns = (is_convex | is_probe) & ~repeats & jnp.isfinite(found + ww) & (ww > 0)
 
         # Enlarging a well measured matrix would spoil it in every other direction.
-        boost = jnp.clip(1 / found, 1, jnp.where(self.reach > 0, 1, LARGEST_BOOST))
+        measured = COARSE_BOOST if self.epsilon > COARSE else 1
+        boost = jnp.clip(1 / found, 1, jnp.where(self.reach > 0, measured, LARGEST_BOOST))
         boost = vectors.select(pair.is_bent, jnp.ones_like(boost), boost)  # s is not B'v
         boost = jnp.where(pair.is_first, SEED * sy / ww, boost)
         boost = jnp.sqrt(jnp.where(learns & ~is_probe, boost, 1))

@@ -60,6 +60,12 @@ class Progress(NamedTuple):
     """The decrease that the values of f cannot be trusted to show."""
 
     @property
+    def worth_seeking(self) -> Array:
+        """The least decrease to look for. After a long fall, that may be less than is tolerable."""
+        share = jnp.minimum(self.tolerable, 0.01 * jnp.abs(self.value))
+        return jnp.where(self.has_vanished & ~self.has_reached_zero, share, self.tolerable)
+
+    @property
     def span(self) -> Array:
         """The range of f: its fall so far, and its size."""
         return self.record.start_value - self.value + jnp.abs(self.value)

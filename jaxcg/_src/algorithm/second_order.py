@@ -16,10 +16,13 @@ from jaxcg._src.algorithm import scaling
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
-MOST_PROBES = 16
+# A gradient of exactly zero mostly comes of a symmetry, so a saddle is then worth a longer look.
+MOST_PROBES, MOST_IF_STATIONARY = 16, 256
 # The residual's entries start near 1. A flat or concave direction keeps its part of the residual,
 # so once the whole norm is below this, there is probably none.
 SMALL_RESIDUAL = 3e-3
+# The reciprocal of the largest scaled curvature that a direction of descent must allow for.
+SHARPENING = 0.1
 
 
 class Test(NamedTuple):
@@ -29,6 +32,8 @@ class Test(NamedTuple):
     """The square of a probe's norm, which is its `s.y` where the curvature is 1."""
     noise: Array
     """The error that rounding leaves in `s.y`."""
+    faint: Array
+    """The `s.y` of either sign that the bend of a flat valley may cause."""
     tolerable: Array
     """The decrease that is not worth proposing."""
     refuted: Array
@@ -39,11 +44,13 @@ class Test(NamedTuple):
     """g.s, of the latest probe."""
     curvature: Array
     """Its s.y."""
+    reach: Array
+    """How many times as long as at first the probes now are."""
 
     @property
     def length(self) -> Array:
         """The multiple of the direction that makes a probe."""
-        return jnp.sqrt(self.energy / self.direction_squared)
+        return self.reach * jnp.sqrt(self.energy / self.direction_squared)
 
     @property
     def newton_step(self) -> Array:
@@ -56,16 +63,38 @@ class Test(NamedTuple):
         return -0.5 * self.slope * self.newton_step
 
     @property
+    def is_clearly_concave(self) -> Array:
+        return self.curvature < -self.faint * self.reach**2
+
+    @property
+    def is_flat(self) -> Array:
+        return jnp.abs(self.curvature) <= self.noise
+
+    @property
     def proposes(self) -> Array:
         """Where the curvature is lost in noise, a slope that is not may hide any decrease."""
         is_sloping = (self.curvature <= self.noise) & (jnp.abs(self.slope) > self.noise)
+        is_sloping &= ~self.is_clearly_concave
         return (self.gain > self.tolerable) | (is_sloping & (self.gain > self.refuted))
 
     @property
-    def has_ended(self) -> Array:
-        is_convex = self.curvature > self.noise
-        is_open = self.residual_squared > SMALL_RESIDUAL**2
-        return ~(is_convex & is_open & ~self.proposes)
+    def is_concave(self) -> Array:
+        return (self.curvature < -self.noise) & ~self.proposes
+
+
+
+def budget(size: int, is_stationary: Array) -> Array:
+    """The most probes. In floating point, conjugate gradients may need more than `size` steps."""
+    most = min(2 * size, MOST_IF_STATIONARY), min(size, MOST_PROBES)
+    return jnp.where(is_stationary, *map(jnp.int32, most))
+
+
+def random_part(x: Vector) -> Vector:
+    """With too few probes for every direction, it favours smooth ones, which are often flattest."""
+    pattern = scaling.pattern(x, 0)
+    if vectors.size(x) <= MOST_PROBES:
+        return pattern
+    return jax.tree.map(lambda v: jnp.where(v.real < 0, -v, v), pattern)
 
 
 def begin(grad: Vector, scales: Vector, signs: Vector, like: Array) -> tuple[Vector, Array]:
@@ -84,25 +113,41 @@ def advance(
     grad: Vector,
     move: Vector,
     change: Vector,
+    to_go: Array,
 ) -> tuple[Test, Vector, Vector, Array]:
-    """Learn from a probe. Returns the residual and direction too, and whether to stop.
+    """Learn from a probe. Returns the residual, the direction and the probes left to go too.
 
-    If so, the direction is still that of this probe, and `test` describes it.
+    If the test has ended, the direction is still that of this probe, and `test` describes it.
     """
     like = test.energy
     slope, curvature = (vectors.dot(v, move, like) for v in (grad, change))
-    step = test.residual_squared * test.length / curvature
-    image = vectors.multiply(scales, change)
+    test, image = test._replace(slope=slope, curvature=curvature), vectors.multiply(scales, change)
+    has_ended = ~(curvature > test.noise) | test.proposes
+
+    # The first direction that is not convex has little curvature. If the Hessian is indefinite,
+    # a step against the direction's image adds more.
+    sharper = test._replace(curvature=curvature - SHARPENING * vectors.dot(image, image, like))
+    is_concave = has_ended & ~test.proposes & sharper.is_concave
+    # The first curvature that is lost in rounding is measured again, by a much longer probe.
+    repeats = test.is_flat & (test.reach == 1) & ~test.proposes & ~is_concave
+    reach = jnp.where(repeats, vectors.epsilon(grad) ** -0.25, 1).astype(like.dtype)
+    last = test._replace(
+        curvature=jnp.where(is_concave, sharper.curvature, curvature),
+        reach=reach * test.reach,
+        noise=reach * test.noise,
+    )
+    against = jnp.where(is_concave, -SHARPENING / test.length, 0)
+    sharpened = vectors.move(direction, against, vectors.multiply(scales, image))
+
+    step = jnp.where(has_ended, 0, test.residual_squared * test.length / curvature)
     residual = vectors.move(vectors.cast_like(residual, change), -step, image)
     squared = vectors.dot(residual, residual, like)
-    test, old = test._replace(slope=slope, curvature=curvature, residual_squared=squared), test
-    has_ended, beta = test.has_ended, squared / old.residual_squared
+    beta = squared / test.residual_squared
     turned = vectors.move(vectors.multiply(scales, residual), beta, direction)
-    goes_on = test._replace(direction_squared=squared + beta**2 * old.direction_squared)
-
-    # The first direction of negative curvature may have little. A step against its image adds more.
-    sharpening = jnp.where(curvature < -test.noise, 0.5, 0).astype(like.dtype)
-    sharper = vectors.move(direction, -sharpening / test.length, vectors.multiply(scales, image))
-    ends = test._replace(curvature=curvature - sharpening * vectors.dot(image, image, like))
-    test, direction = vectors.select(has_ended, (ends, sharper), (goes_on, turned))
-    return test, scaling.compact(residual), direction, has_ended
+    goes_on = test._replace(
+        residual_squared=squared, direction_squared=squared + beta**2 * test.direction_squared
+    )
+    has_ended |= ~(squared > SMALL_RESIDUAL**2)
+    test, direction = vectors.select(has_ended, (last, sharpened), (goes_on, turned))
+    to_go = jnp.where(repeats, to_go + 1, jnp.where(has_ended, 0, to_go))
+    return test, scaling.compact(residual), direction, to_go

@@ -75,7 +75,7 @@ def carry_out(
         setups[Phase.START] = state._replace(variables=inward, to_go=jnp.int32(1))
     if iteration.tests_answer:
         setups[Phase.TEST] = _begin_test(iteration, state, seen, found)
-        setups[Phase.TRY] = _begin_try(iteration, state, order)
+        setups[Phase.TRY] = _begin_try(iteration, state, seen, order)
     new = _begin_search(iteration, state, seen, order)
     for phase, setup in setups.items():
         new = vectors.select(order.phase == phase.code, typed_alike(setup), typed_alike(new))
@@ -200,15 +200,16 @@ def _begin_test(iteration: Iteration, state: State, seen: Progress, found: Scali
     energy = thresholds.probe_energy(iteration, state, seen, found.gain)
     # Where f and x are all zero, nothing but the last probes suggests a length.
     energy = jnp.where((seen.value == 0) & (plan.rounding == 0), found.energy, energy)
-    signs = without(path.is_held(at), path.inward_signs(at.x, scaling.pattern(at.x, 0)))
+    signs = without(path.is_held(at), path.inward_signs(at.x, second_order.random_part(at.x)))
     residual, squared = second_order.begin(vectors.widen(path.free(*at)), state.scales, signs, like)
 
     refuted = jnp.where(thresholds.has_gained(state, seen), 0, VISIBLE * plan.proposed)
     noise = jnp.sqrt(energy) * jnp.sqrt(plan.rounding + epsilon**2 * jnp.abs(seen.value))
-    tolerable = seen.tolerable + plan.rounding + found.gain + refuted
-    test = Test(energy, noise, tolerable, refuted, squared, squared, 0 * like, 0 * like)
+    tolerable = seen.worth_seeking + plan.rounding + found.gain + refuted
+    faint, zero = energy / thresholds.contrast(iteration), jnp.zeros_like(like)
+    test = Test(energy, noise, faint, tolerable, refuted, squared, squared, zero, zero, zero + 1)
     return state._replace(
-        to_go=jnp.int32(min(vectors.size(at.x), second_order.MOST_PROBES)),
+        to_go=second_order.budget(vectors.size(at.x), (state.norm == 0) & (seen.value != 0)),
         direction=state.direction._replace(vector=vectors.multiply(state.scales, residual)),
         probes=state.probes._replace(
             length=test.length, workspace=scaling.compact(residual), test=test
@@ -216,11 +217,15 @@ def _begin_test(iteration: Iteration, state: State, seen: Progress, found: Scali
     )
 
 
-def _begin_try(iteration: Iteration, state: State, order: Order) -> State:
+def _begin_try(iteration: Iteration, state: State, seen: Progress, order: Order) -> State:
     assert state.probes is not None
     probes, test, leaves_saddle = state.probes, state.probes.test, order.round < 0
     wanted = jnp.where(order.round == OFF_SADDLE, VISIBLE, 3).astype(test.energy.dtype)
     length = jnp.sqrt(wanted * jnp.maximum(test.tolerable, test.energy) / -test.curvature)
+    # The fall along a line may be too small to show. So clear curvature is followed once on trust.
+    trusts = (order.round == OFF_SADDLE + 1) & test.is_clearly_concave
+    trusts &= thresholds.has_gained(state, seen)
+    length = jnp.where(trusts, 1 / test.reach, length)
     # Downhill, or of two equal ways the one along which the unknowns grow, as models mostly expect.
     along = state.direction.vector
     growth = vectors.sum_of(lambda d, scale: d.real / scale, along, state.scales, like=length)
@@ -230,7 +235,7 @@ def _begin_try(iteration: Iteration, state: State, order: Order) -> State:
     x, start = vectors.widen((state.variables, probes.start))
     move, factor = plateau.move(order.round, probes.is_idle, x, start, iteration.epsilon)
     # Larger unknowns bring larger rounding errors into f.
-    margin = test.tolerable * jnp.maximum(factor, 1).astype(length.dtype)
+    margin = test.tolerable * jnp.where(trusts, -1, jnp.maximum(factor, 1)).astype(length.dtype)
     return state._replace(
         to_go=jnp.int32(1),
         direction=state.direction._replace(vector=vectors.select(leaves_saddle, along, move)),

@@ -40,10 +40,9 @@ def learn(iteration: Iteration, state: State, probe: Point) -> State:
         grad, free_change = (
             without(iteration.path.is_held(at), v) for v in (vectors.widen(at.grad), change())
         )
-        *new, has_ended = second_order.advance(
-            test, residual, direction, state.scales, grad, move, free_change
+        return second_order.advance(
+            test, residual, direction, state.scales, grad, move, free_change, to_go
         )
-        return (*new, jnp.where(has_ended, 0, to_go))
 
     workspace = control_flow.when(is_in(state, Phase.SCALE), respond, probes.workspace)
     carry = (probes.test, workspace, state.direction.vector, state.to_go)

@@ -18,10 +18,9 @@ from jaxcg._src.support.vectors import Vector
 
 def after_test(iteration: Iteration, state: State, seen: Progress) -> Order:
     test = _probes(state).test
-    is_concave = test.curvature * thresholds.contrast(iteration) < -test.energy
-    order = Order.begin(Phase.TRY, OFF_SADDLE).if_(is_concave, _unless_plateau(state, seen))
+    order = Order.begin(Phase.TRY, OFF_SADDLE).if_(test.is_concave, _unless_plateau(state, seen))
     follow = Order.restart()._replace(is_retry=True, follows_test=True)
-    order = follow.if_(test.proposes & ~is_concave, order)
+    order = follow.if_(test.proposes, order)
     # A small decrease that the search then failed to deliver is noise, and a large one a failure.
     was_large = state.plan.proposed > thresholds.excused_by_noise(state, seen)
     is_refuted = was_large & ~thresholds.has_gained(state, seen)
@@ -42,7 +41,8 @@ def after_try(state: State, seen: Progress) -> Order:
 
     shorter = Order.begin(Phase.TRY, probes.round + 1)
     off_saddle = shorter.if_(probes.round + 1 < 0, _unless_plateau(state, seen))
-    return Order.restart().if_(probes.is_taken, off_saddle.if_(probes.round < 0, order))
+    onward = Order.restart()._replace(is_retry=probes.margin < 0)
+    return onward.if_(probes.is_taken, off_saddle.if_(probes.round < 0, order))
 
 
 def give_up(iteration: Iteration, state: State, seen: Progress) -> Order:
