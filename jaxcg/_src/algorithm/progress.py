@@ -61,9 +61,9 @@ class Progress(NamedTuple):
 
     @property
     def worth_seeking(self) -> Array:
-        """The least decrease to look for. After a long fall, that may be less than is tolerable."""
-        share = jnp.minimum(self.tolerable, 0.01 * jnp.abs(self.value))
-        return jnp.where(self.has_vanished & ~self.has_reached_zero, share, self.tolerable)
+        """The least decrease to look for, even if a long fall has made more than that tolerable."""
+        is_above_zero = self.has_vanished & self.has_converged & ~self.has_reached_zero
+        return jnp.where(is_above_zero, 0.01 * jnp.abs(self.value), self.tolerable)
 
     @property
     def span(self) -> Array:

@@ -43,6 +43,8 @@ class Scaling(NamedTuple):
     """The mean square of the logarithms of the changes to the scales."""
     outliers: Array
     """How many scales changed by far more than chance explains. The mean may hide them."""
+    idle_response: Array
+    """The sum of the changes in the idle unknowns' gradients."""
 
 
 def compact(vector: Vector) -> Vector:
@@ -138,15 +140,19 @@ def read(
     clips = jax.tree.map(lambda s, old: jnp.log(s / old.astype(s.dtype)), lengths, old_scales)
     clips = without(is_held, clips)
     mean, square = (vectors.sum_of(f, clips, like=like) / count for f in (jnp.asarray, jnp.square))
+    is_idle = jax.tree.map(test_idle, lengths, response, sizes, is_held)
     found = Scaling(
         gain=vectors.sum_of(jnp.asarray, gains, like=like),
         energy=energy,
         rounding=roundings,
         imbalance=vectors.sum_of(jnp.square, misfits, like=like) / count + square - mean**2,
         outliers=vectors.sum_of(lambda misfit: misfit > OUTLIER, misfits, like=like),
+        idle_response=vectors.sum_of(
+            jnp.where, is_idle, response, vectors.zeros_like(response), like=like
+        ),
     )
     scales = vectors.scale(jnp.sqrt(count / energy), jax.tree.map(jnp.multiply, lengths, changes))
-    return found, scales, jax.tree.map(test_idle, lengths, response, sizes, is_held)
+    return found, scales, is_idle
 
 
 def places(model: Vector) -> Vector:

@@ -45,7 +45,8 @@ class Test(NamedTuple):
     curvature: Array
     """Its s.y."""
     reach: Array
-    """How many times as long as at first the probes now are."""
+    most_reach: Array
+    """How many times as long as at first the probes now are, and may become."""
 
     @property
     def length(self) -> Array:
@@ -80,7 +81,6 @@ class Test(NamedTuple):
     @property
     def is_concave(self) -> Array:
         return (self.curvature < -self.noise) & ~self.proposes
-
 
 
 def budget(size: int, is_stationary: Array) -> Array:
@@ -129,8 +129,8 @@ def advance(
     sharper = test._replace(curvature=curvature - SHARPENING * vectors.dot(image, image, like))
     is_concave = has_ended & ~test.proposes & sharper.is_concave
     # The first curvature that is lost in rounding is measured again, by a much longer probe.
-    repeats = test.is_flat & (test.reach == 1) & ~test.proposes & ~is_concave
-    reach = jnp.where(repeats, vectors.epsilon(grad) ** -0.25, 1).astype(like.dtype)
+    repeats = test.is_flat & (test.reach < test.most_reach) & ~test.proposes & ~is_concave
+    reach = jnp.where(repeats, test.most_reach, 1)
     last = test._replace(
         curvature=jnp.where(is_concave, sharper.curvature, curvature),
         reach=reach * test.reach,

@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Status(enum.IntEnum):
+class Coded(enum.IntEnum):
+    @property
+    def code(self) -> np.int32:
+        """As it stands in an array."""
+        return np.int32(self)
+
+
+class Status(Coded):
     """Why a solve stopped. `Result.message` gives the numbers and the advice."""
 
     RUNNING = -1
@@ -23,11 +30,6 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 9
     PLATEAU = 10
     INFEASIBLE = 11
-
-    @property
-    def code(self) -> np.int32:
-        """As it stands in a `status` array."""
-        return np.int32(self)
 
 
 class Report(NamedTuple):

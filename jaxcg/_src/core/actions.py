@@ -44,6 +44,7 @@ class Order(NamedTuple):
     """Whether that direction is the second-order test's."""
     drops_scales: Any = False
     is_routine: Any = False
+    is_plateau: Any = False
 
     @classmethod
     def begin(cls, phase: Phase, round: Any = None) -> "Order":
@@ -81,7 +82,9 @@ def carry_out(
         new = vectors.select(order.phase == phase.code, typed_alike(setup), typed_alike(new))
     assert new.probes is not None
     probes = new.probes._replace(
-        round=jnp.int32(order.round), is_routine=jnp.asarray(order.is_routine)
+        round=jnp.int32(order.round),
+        is_routine=jnp.asarray(order.is_routine),
+        is_plateau=jnp.asarray(order.is_plateau),
     )
     return typed_alike(new._replace(phase=jnp.int32(order.phase), probes=probes))
 
@@ -207,7 +210,8 @@ def _begin_test(iteration: Iteration, state: State, seen: Progress, found: Scali
     noise = jnp.sqrt(energy) * jnp.sqrt(plan.rounding + epsilon**2 * jnp.abs(seen.value))
     tolerable = seen.worth_seeking + plan.rounding + found.gain + refuted
     faint, zero = energy / thresholds.contrast(iteration), jnp.zeros_like(like)
-    test = Test(energy, noise, faint, tolerable, refuted, squared, squared, zero, zero, zero + 1)
+    reaches = zero + 1, jnp.where(seen.has_reached_zero, zero + 1, epsilon**-0.25)
+    test = Test(energy, noise, faint, tolerable, refuted, squared, squared, zero, zero, *reaches)
     return state._replace(
         to_go=second_order.budget(vectors.size(at.x), (state.norm == 0) & (seen.value != 0)),
         direction=state.direction._replace(vector=vectors.multiply(state.scales, residual)),
@@ -224,7 +228,7 @@ def _begin_try(iteration: Iteration, state: State, seen: Progress, order: Order)
     length = jnp.sqrt(wanted * jnp.maximum(test.tolerable, test.energy) / -test.curvature)
     # The fall along a line may be too small to show. So clear curvature is followed once on trust.
     trusts = (order.round == OFF_SADDLE + 1) & test.is_clearly_concave
-    trusts &= thresholds.has_gained(state, seen)
+    trusts &= thresholds.has_gained(state, seen) & ~vectors.any_of(probes.is_idle, length)
     length = jnp.where(trusts, 1 / test.reach, length)
     # Downhill, or of two equal ways the one along which the unknowns grow, as models mostly expect.
     along = state.direction.vector
@@ -239,5 +243,9 @@ def _begin_try(iteration: Iteration, state: State, seen: Progress, order: Order)
     return state._replace(
         to_go=jnp.int32(1),
         direction=state.direction._replace(vector=vectors.select(leaves_saddle, along, move)),
-        probes=probes._replace(length=jnp.where(leaves_saddle, length, 1), margin=margin),
+        probes=probes._replace(
+            length=jnp.where(leaves_saddle, length, 1),
+            margin=margin,
+            workspace=vectors.zeros_like(probes.workspace),
+        ),
     )

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxcg._src.core.state import State
 
 _OF_STATE = ("phase", "to_go", "least_norm", "step", "is_cold", "search", "plan")
-_OF_PROBES = ("length", "round", "is_routine", "trial", "is_taken", "test", "level_value")
+_OF_PROBES = ("length", "round", "is_routine", "trial", "is_taken", "test")
+_OF_PROBES += ("is_level", "is_plateau", "level_value")
 
 
 def fold(state: State) -> State:

@@ -149,6 +149,8 @@ class Iteration:
         workspace, test = scaling.compact(grad), Test(*len(Test._fields) * [zero])
         ones = jax.tree.map(lambda v: v.real + 1, workspace)
         is_idle = jax.tree.map(lambda g: g != 0, grad)
+        trials, plateaus = (origin, no, zero), (is_idle, no, no, x, ones, infinity)
+        probes = Probes(zero, count, no, *trials, workspace, test, *plateaus)
         return typed_alike(
             State(
                 variables=x,
@@ -169,9 +171,7 @@ class Iteration:
                 search=Search(zero, zero, origin, origin, count, zero, running, no),
                 clearance=self.path.clearance(zero),
                 scales=ones,
-                probes=Probes(
-                    zero, count, no, origin, no, zero, workspace, test, is_idle, x, ones, infinity
-                ),
+                probes=probes,
                 plan=plan,
                 duals=duals,
             )

@@ -24,7 +24,7 @@ def random_point(iteration: Iteration, state: State) -> Vector:
 
 
 def learn(iteration: Iteration, state: State, probe: Point) -> State:
-    """Take in the gradient at `probe`, if the phase is SCALE or TEST."""
+    """Take in the gradient at `probe`, if the phase is SCALE, TEST or TRY."""
     probes, at = state.probes, Point(state.variables, state.grad)
     assert probes is not None
 
@@ -44,7 +44,8 @@ def learn(iteration: Iteration, state: State, probe: Point) -> State:
             test, residual, direction, state.scales, grad, move, free_change, to_go
         )
 
-    workspace = control_flow.when(is_in(state, Phase.SCALE), respond, probes.workspace)
+    responds = is_in(state, Phase.SCALE) | is_in(state, Phase.TRY)
+    workspace = control_flow.when(responds, respond, probes.workspace)
     carry = (probes.test, workspace, state.direction.vector, state.to_go)
     if iteration.tests_answer:
         carry = control_flow.when(is_in(state, Phase.TEST), conjugate, carry)

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,14 +11,14 @@ from jax import Array
 
 from jaxcg._src.algorithm.status import Report, Status, explain
 from jaxcg._src.support import debugging, tables
+from jaxcg._src.support.members import ARRAY, Members
 
-_ARRAY = jax.Array | np.ndarray | np.generic
 PRINTED_LEAVES = 10
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
-class Result:
+class Result(Members):
     """The outcome of a solve: a pytree of arrays.
 
     For a batch each has a leading axis, and `results[i]` is a member. A slice, a mask or an array
@@ -117,43 +116,12 @@ class Result:
             **{name: read(name) for name in ("fun", "nit", "nfev")},
         )
 
-    def __len__(self) -> int:
-        if np.ndim(self.status) == 0:
-            raise TypeError(
-                "This Result is of one solve, so it has no members to count, index or unpack. "
-                "Read its fields by name, as in result.x."
-            )
-        return len(self.status)
-
-    def __bool__(self) -> bool:
-        """Else Python would ask for the length."""
-        return True
-
-    def __iter__(self) -> Iterator["Result"]:
-        return (self[i] for i in range(len(self)))
-
-    def __getitem__(self, index: Any) -> "Result":
-        if isinstance(index, str):
-            raise TypeError(f"An index picks members of a batch. For a field, use result.{index}.")
-        len(self)  # raises for one solve
-        parts = index if isinstance(index, tuple) else (index,)
-        parts = tuple(np.asarray(p, None if p else int) if type(p) is list else p for p in parts)
-        if not any(isinstance(part, jax.core.Tracer) for part in parts):
-            # JAX would clamp an index that is out of range, where NumPy raises.
-            np.broadcast_to(0, self.status.shape)[parts]
-
-        def pick(stack: Any) -> Any:
-            if not isinstance(stack, _ARRAY):  # such as a model's activation function
-                return stack
-            if isinstance(stack, jax.Array) and any(jax.typeof(stack).sharding.spec):
-                stack = jax.device_get(stack)  # an explicitly sharded axis cannot be indexed
-            return stack[*parts, *[slice(None)] * (stack.ndim - self.status.ndim)]
-
-        picked: Result = jax.tree.map(pick, self)
-        return picked
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.status)
 
     def __repr__(self) -> str:
-        if isinstance(self.status, jax.core.Tracer) or not isinstance(self.status, _ARRAY):
+        if isinstance(self.status, jax.core.Tracer) or not isinstance(self.status, ARRAY):
             return f"Result({ {k: v for k, v in vars(self).items() if not k.startswith('_')} })"
         status = Status(int(self.status)).name if self.status.ndim == 0 else _brief(self.status)
         rows = {"status": status, "message": self.message}
@@ -202,12 +170,12 @@ def _is_here(array: Any) -> bool:
 
 def _brief(tree: Any) -> str:
     """An array's values, or a line for each array of a pytree, with its name."""
-    if isinstance(tree, _ARRAY):
+    if isinstance(tree, ARRAY):
         is_key = jnp.issubdtype(tree.dtype, jax.dtypes.extended)
         if is_key or not _is_here(tree) or (tree.ndim > 1 and tree.size > 8):
             return f"{tree.dtype}{list(tree.shape)}"
         return np.array2string(np.asarray(tree), precision=6, threshold=8, edgeitems=2)
-    arrays = [pair for pair in jax.tree.leaves_with_path(tree) if isinstance(pair[1], _ARRAY)]
+    arrays = [pair for pair in jax.tree.leaves_with_path(tree) if isinstance(pair[1], ARRAY)]
     lines = [
         f"{jax.tree_util.keystr(path, simple=True, separator='.')} = "
         + _brief(array).replace("\n", "")

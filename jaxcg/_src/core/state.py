@@ -1,9 +1,7 @@
 """`State`: all that changes during a solve."""
 
-import enum
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxcg._src.algorithm.direction import Direction
@@ -12,14 +10,14 @@ from jaxcg._src.algorithm.lagrangian import Rows
 from jaxcg._src.algorithm.line_search import Search
 from jaxcg._src.algorithm.progress import Record
 from jaxcg._src.algorithm.second_order import Test
-from jaxcg._src.algorithm.status import Status
+from jaxcg._src.algorithm.status import Coded, Status
 from jaxcg._src.core import stored_state
 from jaxcg._src.core.variables import Constant, merge
 from jaxcg._src.support import vectors
 from jaxcg._src.support.vectors import Vector
 
 
-class Phase(enum.IntEnum):
+class Phase(Coded):
     """What the next evaluation is for."""
 
     GAUGE = -1
@@ -36,10 +34,6 @@ class Phase(enum.IntEnum):
     """A probe of the second-order test."""
     TRY = 5
     """A point off a saddle or a plateau, which is taken only if f is clearly lower there."""
-
-    @property
-    def code(self) -> np.int32:
-        return np.int32(self)
 
 
 class Probes(NamedTuple):
@@ -58,10 +52,14 @@ class Probes(NamedTuple):
     margin: Array
     """In TRY, how much lower f must be for that."""
     workspace: Vector
-    """Scratch for the phase: the gradient's response in SCALE, and the residual in TEST."""
+    """Scratch for the phase: the gradient's response in SCALE and TRY, the residual in TEST."""
     test: Test
     is_idle: Vector
     """The unknowns that hardly mattered when their scales were last measured."""
+    is_level: Array
+    """Whether the gradient along those did not change at all."""
+    is_plateau: Array
+    """Whether an earlier trial has shown that f responds to them elsewhere."""
     start: Vector
     """x0"""
     level_size: Vector
@@ -94,7 +92,7 @@ class Plan(NamedTuple):
     """Whether any scale is not 1. None unless the memory `WEIGHS_PRODUCTS`."""
 
 
-class Stage(enum.IntEnum):
+class Stage(Coded):
     """What the phase START is for, under constraints."""
 
     UNMEASURED = 0
@@ -103,22 +101,14 @@ class Stage(enum.IntEnum):
     UNDER_WAY = 2
     """The multipliers have changed, and the descent goes on."""
 
-    @property
-    def code(self) -> np.int32:
-        return np.int32(self)
 
-
-class Event(enum.IntEnum):
+class Event(Coded):
     """What a step has shown of the descent on an augmented Lagrangian."""
 
     NONE = 0
     IS_NEAR = 1
     CREEPS = 2
     RUNS_AWAY = 3
-
-    @property
-    def code(self) -> np.int32:
-        return np.int32(self)
 
 
 class Duals(NamedTuple):

@@ -13,7 +13,7 @@ from jaxcg._src.algorithm.memory import Limited, Memoryless, Newest
 from jaxcg._src.core.paths import Clearance
 
 # Raise it whenever a private field of `State`, or of a record in it, changes.
-LAYOUT = 6
+LAYOUT = 7
 PUBLIC: tuple[str, ...] = ("variables", "fixed", "fun", "grad", "aux", "nit", "nfev", "status")
 PUBLIC += ("multipliers", "violation")
 

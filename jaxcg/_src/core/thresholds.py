@@ -21,10 +21,14 @@ def contrast(iteration: Iteration) -> float:
     return iteration.epsilon ** (-1 / 3)
 
 
+def is_all_rounding(state: State, seen: Progress) -> Array:
+    """Whether f is no more than rounding x makes it."""
+    return jnp.abs(seen.value) < AGREEMENT * state.plan.rounding
+
+
 def excused_by_rounding(state: State, seen: Progress) -> Array:
     """The decrease that rounding x leaves: more of it, if that is about all there is to f."""
-    rounding = state.plan.rounding
-    return jnp.where(jnp.abs(seen.value) <= AGREEMENT * rounding, AGREEMENT, 2) * rounding
+    return jnp.where(is_all_rounding(state, seen), AGREEMENT, 2) * state.plan.rounding
 
 
 def excused_by_noise(state: State, seen: Progress) -> Array:
@@ -33,7 +37,9 @@ def excused_by_noise(state: State, seen: Progress) -> Array:
     epsilon = vectors.epsilon(state.variables)
     inner_error = (INNER_ERROR / epsilon) ** 2 * rounding
     noise = max(MOST_NOISE, AGREEMENT * epsilon) * size + jnp.minimum(inner_error, 0.1 * size)
-    return seen.tolerable + AGREEMENT * rounding + noise
+    # At a zero of f, estimates of the gain come from probes that rounding keeps from being short.
+    is_floor = seen.has_reached_zero & is_all_rounding(state, seen)
+    return jnp.where(is_floor, jnp.inf, seen.tolerable + AGREEMENT * rounding + noise)
 
 
 def probe_energy(iteration: Iteration, state: State, seen: Progress, gain: Array) -> Array:

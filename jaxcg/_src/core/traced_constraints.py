@@ -83,6 +83,12 @@ class Constraints:
     def limits(self, like: Array) -> Box:
         return Box(self.gather(self.lower, like), self.gather(self.upper, like))
 
+    def are_active(self, multipliers: Groups, like: Array) -> Groups:
+        """The equalities, and the inequalities that hold the answer back."""
+        return tuple(
+            (y != 0) | (a == b) for y, a, b in zip(multipliers, *self.limits(like), strict=True)
+        )
+
     def stand(self, rows: Groups, like: Array) -> Groups:
         return tuple(map(lagrangian.stand, rows, *self.limits(like)))
 

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxcg._src.algorithm import plateau, progress
 from jaxcg._src.algorithm.progress import Progress
@@ -28,16 +27,25 @@ def after_test(iteration: Iteration, state: State, seen: Progress) -> Order:
 
 
 def after_try(state: State, seen: Progress) -> Order:
-    probes, success = _probes(state), Order.stop(Status.SUCCESS.code)
+    probes = _probes(state)
     trial, rise = probes.trial, probes.trial.value - seen.value
     differs = (jnp.abs(rise) > probes.margin + VISIBLE * probes.test.tolerable) & trial.is_finite
+    # A gradient that was exactly level shows a change that is far too small for f to show.
+    stirs = jax.tree.map(
+        lambda is_idle, r: is_idle & (r.real > 0), probes.is_idle, probes.workspace
+    )
+    differs |= probes.is_level & vectors.any_of(stirs, state.norm)
     is_minimum = plateau.rises_as_from_a_minimum(seen.value, trial, probes.margin)
     # Where f is flat all round, a rise beyond the first, short trial is the plateau's edge.
     is_minimum &= (state.norm > 0) | (probes.round == 0)
     is_near = (AGREEMENT * rise < seen.span) | (state.norm == 0)
-    is_last = (is_minimum & is_near) | (probes.round + 1 == plateau.TRIALS)
-    order = success.if_(is_last, Order.begin(Phase.TRY, probes.round + 1))
-    order = Order.stop(Status.PLATEAU.code).if_(differs & ~is_minimum & (seen.value != 0), order)
+    # A later trial may yet lead off a plateau, so all are made.
+    is_plateau = probes.is_plateau | (differs & ~is_minimum & (seen.value != 0))
+    is_last = (is_minimum & is_near & ~is_plateau) | (probes.round + 1 == plateau.TRIALS)
+    end = Order.stop(jnp.where(is_plateau, Status.PLATEAU.code, Status.SUCCESS.code))
+    order = end.if_(
+        is_last, Order.begin(Phase.TRY, probes.round + 1)._replace(is_plateau=is_plateau)
+    )
 
     shorter = Order.begin(Phase.TRY, probes.round + 1)
     off_saddle = shorter.if_(probes.round + 1 < 0, _unless_plateau(state, seen))
@@ -64,7 +72,9 @@ def note_level(state: State, seen: Progress, order: Order) -> State:
 def _unless_plateau(state: State, seen: Progress) -> Order:
     """Success, unless some unknowns are idle or have run away. At a zero of f none matter."""
     success = Order.stop(Status.SUCCESS.code)
-    has_idle = vectors.any_of(_probes(state).is_idle, state.norm) & ~_is_rounding(state, seen)
+    has_idle = vectors.any_of(_probes(state).is_idle, state.norm) & ~thresholds.is_all_rounding(
+        state, seen
+    )
     has_run = vectors.any_of(_runaways(state, seen), state.norm)
     order = Order.stop(Status.PLATEAU.code).if_(
         has_run, Order.begin(Phase.TRY).if_(has_idle, success)
@@ -75,15 +85,10 @@ def _unless_plateau(state: State, seen: Progress) -> Order:
 def _runaways(state: State, seen: Progress) -> Vector:
     """The unknowns that have gone off along a valley."""
     probes, x = _probes(state), state.variables
-    may_have_run = (state.nit >= plateau.RUNAWAY_STEPS) & ~_is_rounding(state, seen)
+    may_have_run = (state.nit >= plateau.RUNAWAY_STEPS) & ~thresholds.is_all_rounding(state, seen)
     ran = plateau.has_run_away(x, probes.level_size, state.scales, seen.value)
     lost = plateau.is_lost(x, probes.start, state.scales, seen.span)
     return jax.tree.map(lambda ran, lost: (ran & may_have_run) | lost, ran, lost)
-
-
-def _is_rounding(state: State, seen: Progress) -> Array:
-    """Whether f is no more than rounding x makes it."""
-    return jnp.abs(seen.value) < AGREEMENT * state.plan.rounding
 
 
 def _probes(state: State) -> Probes:

@@ -48,7 +48,7 @@ def differentiate(
     like, constraints = violation, inputs.constraints
     y = constraints.gather(jax.tree.leaves(solution[4]), like)
     is_upper = jax.tree.map(lambda y: y > 0, y)
-    is_active = jax.tree.map(lambda y, a, b: (y != 0) | (a == b), y, *constraints.limits(like))
+    is_active = constraints.are_active(y, like)
     structure: Any
     leaves, structure = jax.tree.flatten(inputs)
     moving = {i: dot for i, dot in enumerate(jax.tree.leaves(dots)) if tangents.is_perturbed(dot)}

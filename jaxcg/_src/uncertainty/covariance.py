@@ -139,7 +139,7 @@ def _lagrangian(
     if constraints is None:
         return objective, None
     y = constraints.gather(constraints.multipliers, like)
-    is_active = jax.tree.map(lambda y, a, b: (y != 0) | (a == b), y, *constraints.limits(like))
+    is_active = constraints.are_active(y, like)
 
     def values(x: Vector) -> Any:
         return constraints.gather(jax.tree.leaves(constraints.function(x)), like)

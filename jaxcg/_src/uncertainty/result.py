@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcg._src.core.result import Result
+from jaxcg._src.support.members import Members
 
 PRINTED_ROWS = 40
 
@@ -50,7 +50,7 @@ _ADVICE = {
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Uncertainty:
+class Uncertainty(Members):
     """The standard errors of a fit: a pytree of arrays, which prints as a table.
 
     For a batch each has a leading axis, and indexing picks members as it does in a `Result`.
@@ -69,29 +69,14 @@ class Uncertainty:
     covariance: Array
     correlation: Array
 
-    def __len__(self) -> int:
-        if self.covariance.ndim == 2:
-            raise TypeError(
-                "This Uncertainty is of one fit, so it has no members to count, index or unpack. "
-                "Read its fields by name, as in .errors."
-            )
-        return len(self.covariance)
-
-    def __bool__(self) -> bool:
-        """Else Python would ask for the length."""
-        return True
-
-    def __iter__(self) -> Iterator["Uncertainty"]:
-        return (self[i] for i in range(len(self)))
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.covariance.shape[:-2]
 
     def __getitem__(self, index: Any) -> "Uncertainty":
         if isinstance(index, str):
             raise TypeError(f"An index picks members of a batch. Use .errors[{index!r}].")
-        len(self)  # raises for one fit
-        members = np.zeros(self.covariance.shape[:-2], np.int8)
-        blank = dict.fromkeys(Result.__dataclass_fields__)
-        picked: Uncertainty = Result(**blank | {"x": self, "status": members})[index].x
-        return picked
+        return super().__getitem__(index)
 
     def __repr__(self) -> str:
         if not all(map(_is_readable, [self.covariance, *jax.tree.leaves(self)])):
