@@ -11,17 +11,7 @@ import pytest
 from jax._src import compiler
 from jax._src.compiler import get_compile_options
 
-# These, and those marked `slow`, run only with --slow or --as-users, so
-# that the rest take under ten minutes.
-SLOW = re.compile(
-    r"benchmarks/(?!test_summaries|test_verdict_slice)|test_notebooks|test_examples\.py"
-    r"|docs/(recipes|derivatives|batches|api|devices)\.md|test_everything_still_solves"
-    r"|four_virtual_devices|in_two_processes|test_family.*-(derivative|batch)|no_tracer_leaks"
-    r"|test_ode_fit|ground_states|second_derivatives_(in_a_shared|with_a_repeated)"
-    r"|constraints/test_large"
-    r"|docs/uncertainty\.md|uncertainty/test_(intervals|calls\.py::(?!test_misuse))"
-    r"|uncertainty/test_errors.*(float32|softmax|free_scale|logit|hesse|nist|constraints|shares)"
-)
+from tests.slow import SLOW, SLOW_BUT_FIRST
 
 
 def pytest_addoption(parser):
@@ -31,7 +21,6 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "float32: run with x64 off, as JAX does by default")
-    config.addinivalue_line("markers", "slow: run only with --slow or --as-users")
     # Many tests compile the same program. The workers inherit the folder, which lasts for one run.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory()
@@ -43,9 +32,13 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(config, items):
     if not (config.getoption("--slow") or config.getoption("--as-users")):
+        begun = set()
         for item in items:
-            if SLOW.search(item.nodeid) or item.get_closest_marker("slow"):
+            test = item.nodeid.partition("[")[0]
+            if re.search("|".join(SLOW + SLOW_BUT_FIRST * (test in begun)), item.nodeid):
                 item.add_marker(pytest.mark.skip(reason="slow: pass --slow"))
+            else:
+                begun.add(test)
     # The longest files go first, so that no worker is left to finish one alone.
     items.sort(key=lambda item: item.path.parent.name not in ("devices", "docs"))
 

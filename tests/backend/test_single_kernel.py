@@ -221,7 +221,6 @@ def test_other_operations_still_solve(name):
     assert_solved(result, operations)
 
 
-@pytest.mark.slow
 def test_forward_derivative_passes_through_a_large_kernel():
     solver = jaxcg.Solver(lambda x, centre: jnp.sum((x - centre) ** 2), method="hybrid")
 

@@ -137,7 +137,6 @@ def test_a_count_of_zero_holds_its_rate_and_no_other():
     assert_allclose(result.x, counts, rtol=1e-6, atol=1e-9)
 
 
-@pytest.mark.slow
 def test_an_entropy_term_does_not_crawl():
     def energy(x, potential):
         return jnp.sum(jax.scipy.special.xlogy(x, x) + potential * x)

@@ -203,7 +203,6 @@ def test_new_bounds_compile_nothing(compiles):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["known", "traced"])
-@pytest.mark.slow
 def test_fine_bounds_on_coarse_variables_are_rounded_inward(wrap):
     solve = wrap(lambda a, b: jaxcg.minimize(distance, np.zeros(3, np.float32), lower=a, upper=b).x)
     lower, upper = np.array([2.1, -INF, 0.1]), np.array([INF, 0.1, 0.1])

@@ -170,7 +170,6 @@ def test_forward_mode_goes_through_a_while_loop():
 
 
 @pytest.mark.float32
-@pytest.mark.slow
 def test_equinox_model_keeps_its_other_leaves():
     inputs = jnp.linspace(-1, 1, 8)[:, None]
 

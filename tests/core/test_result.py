@@ -166,7 +166,6 @@ def test_message_names_the_argument_that_holds_a_nan():
     assert "args[" not in clean.message and "NaN in the data" in clean.message
 
 
-@pytest.mark.slow
 def test_a_slow_stiff_solve_is_told_of_the_matrix_that_solves_it():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(60, 60)))[0]
     root = np.geomspace(1, 1e4, 60)[:, None] * rotation

@@ -113,7 +113,6 @@ backwards.defjvp(lambda xs, dxs: (backwards(*xs), (2 - 2 * xs[0]) @ dxs[0]))
 
 
 @each_precision
-@pytest.mark.slow
 def test_a_kink_a_wrong_gradient_and_a_slope_fail_at_any_scale(dtype):
     def broken(x, which, scale):
         return scale * jax.lax.switch(which, (kink, slope, misled, backwards), x)
@@ -152,7 +151,6 @@ def test_a_start_at_the_answer_is_cheap():
 
 
 @pytest.mark.float32
-@pytest.mark.slow
 def test_many_unknowns_end_at_the_rounding_too():
     weights, centre = np.random.default_rng(0).uniform(1, 30, (2, 5000)).astype(np.float32)
 

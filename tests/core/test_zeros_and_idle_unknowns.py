@@ -71,7 +71,6 @@ def test_measuring_units_does_not_set_a_global_phase_adrift():
 
 
 @SIZES
-@pytest.mark.slow
 def test_an_intercept_that_a_softmax_cancels_does_not_run_away(n):
     def loss(x, features):
         return -jax.nn.log_softmax(features @ x[1:] + x[0])[:, 0].sum()

@@ -3,14 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 
 import jaxcg
 from tests.derivatives.common import solve
 
 
-@pytest.mark.slow
 def test_every_field_in_parameters_and_bounds():
     matrix = np.eye(5) + 0.2
     pull = np.array([-5.0, 9, 1, -5, 9])
@@ -49,7 +47,6 @@ def test_second_derivatives_in_a_shared_bound_under_lax_map():
     assert_allclose(hessian, jax.jit(jax.hessian(closed_form))(p), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_multistart_with_shared_and_own_bounds():
     def fun(x, c):  # least at c; `logaddexp` has a custom rule
         return jnp.sum(jnp.logaddexp(x - c, c - x))
@@ -69,7 +66,6 @@ def test_multistart_with_shared_and_own_bounds():
         assert_allclose(*pair, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_infinite_slope_on_a_bound_spoils_only_the_derivative_in_that_bound():
     def fields(c, lower):
         def fun(x):

@@ -22,7 +22,6 @@ def square_root(rng, condition, spread=0):
     return np.geomspace(1, condition**-0.5, N)[:, None] * rotation * units, units
 
 
-@pytest.mark.slow
 def test_a_stiff_fit_needs_no_hessian(monkeypatch):
     monkeypatch.setattr(hessian_solve, "_dense", lambda _, b: answer_of_nan(b))
     rng = np.random.default_rng(0)
@@ -77,7 +76,6 @@ def test_a_factor_that_has_learnt_a_free_scale_does_not_make_it_firm(gap):
     assert not is_sure(z)
 
 
-@pytest.mark.slow
 def test_a_large_vmap_keeps_no_factors(monkeypatch):
     monkeypatch.setattr(blocks, "CPU_ELEMENTS", 10 * N * N)
     monkeypatch.setattr(hessian_solve, "ENTRIES_AT_ONCE", N * N)

@@ -131,7 +131,6 @@ def test_unconverged_solve_gives_nan_unless_the_tangent_is_zero():
     assert all((leaf == 0).all() for leaf in jax.tree.leaves([push(zero, zero), pull(nothing)]))
 
 
-@pytest.mark.slow
 def test_failed_members_spoil_only_their_own_derivatives():
     def total(c, weights):
         def member(x0, scale):

@@ -144,7 +144,6 @@ def test_a_gradient_that_the_user_gives_is_right_or_nan(form):
     assert_allclose(jax.jit(jax.jacrev(x_and_value))(8.0), expected, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_rule_that_cannot_be_mended_gives_nan(monkeypatch):
     monkeypatch.setattr(jax_internals, "IS_TESTED", False)
 

@@ -32,7 +32,6 @@ def by_batch(x0):
 
 
 @pytest.mark.parametrize("solve", [by_minimize, by_solver, by_batch])
-@pytest.mark.slow
 def test_pauses_change_nothing_and_let_ctrl_c_through(solve, monkeypatch, compiles):
     x0 = jnp.asarray(START)
     whole = solve(x0)

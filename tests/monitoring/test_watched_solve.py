@@ -38,7 +38,6 @@ def assert_same(left, right):
     jax.tree.map(assert_array_equal, replace(left, history=None), replace(right, history=None))
 
 
-@pytest.mark.slow
 def test_with_everything_off_the_program_is_the_bare_loop():
     def bare(x, c):
         options = Options(

@@ -36,7 +36,6 @@ def test_jitted_function_is_traced_and_compiled_once_for_any_numbers(compiles):
     assert (len(traces), len(compiles)) == (1, 1)
 
 
-@pytest.mark.slow
 def test_each_solver_traces_the_objective_once(compiles):
     fun, traces = traced_bowl()
     for centre in (1.0, 2.0):
@@ -56,7 +55,6 @@ def test_fresh_lambdas_do_not_pile_up():
     assert 0 < len(alive) <= compile_cache.CAPACITY + 1
 
 
-@pytest.mark.slow
 def test_evicted_solver_lets_go_of_what_it_closed_over(monkeypatch):
     def solve():
         data, diagonal = np.ones(3), np.ones(3)
