@@ -7,6 +7,8 @@ BIN := $(VENV)/bin
 NEWEST_PYTHON ?= $(lastword $(PYTHON) $(sort $(wildcard $(HOME)/.pyenv/versions/3.1[3-9]*/bin/python)))
 NEWEST_VENV ?= .venv-newest
 GPU_VENV ?= .venv-gpu
+# Without cached bytecode, each of the tests' many processes spends seconds importing JAX.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint count time report gpu gpu-check notebooks
 

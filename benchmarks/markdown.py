@@ -1,6 +1,7 @@
 """Markdown tables, and putting them between a page's `<!-- name -->` and `<!-- /name -->`."""
 
 import re
+import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -28,6 +29,10 @@ def duration(seconds: float) -> str:
 def factor(ratio: float) -> str:
     """Two figures, which is all that a time on a shared machine is good for."""
     return f"{ratio:.{0 if ratio >= 9.95 else 1 if ratio >= 0.995 else 2}f}x"
+
+
+def mean_factor(ratios: Sequence[float]) -> str:
+    return factor(statistics.geometric_mean(ratios)) if ratios else "-"
 
 
 def version_key(version: str) -> list[int]:

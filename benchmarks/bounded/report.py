@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from benchmarks import markdown, records
-from benchmarks.markdown import duration, factor, table
+from benchmarks.markdown import duration, factor, mean_factor, table
 from benchmarks.records import Entries, Record
 from benchmarks.solvers import BOUNDED_PEERS, label
 from benchmarks.store import Row
@@ -14,10 +14,6 @@ SAME_MINIMUM = 1e-4  # values of f closer than this times max(1, |f|) count as o
 
 def group(rows: Iterable[Row], name: str) -> list[Entries]:
     return list(records.by("row", (r for r in rows if r["row"].startswith(f"{name}/"))).values())
-
-
-def _mean(ratios: list[float]) -> str:
-    return factor(records.geometric_mean(ratios)) if ratios else "-"
 
 
 def counts(runs: list[Entries]) -> str:
@@ -30,7 +26,7 @@ def counts(runs: list[Entries]) -> str:
     for solver in filter(of, ["jaxcg", *BOUNDED_PEERS]):
         solved = [record for record in of(solver) if record.is_solved]
         both = [(ours[record.work], record) for record in solved if record.work in ours]
-        calls = _mean([a.calls / b.calls for a, b in both])
+        calls = mean_factor([a.calls / b.calls for a, b in both])
         gaps = [(float(a.f) - float(b.f)) / max(1, abs(float(b.f))) for a, b in both]
         minima = [sum(sign * gap > SAME_MINIMUM for gap in gaps) for sign in (1, -1)]
         against = [calls, "{} / {}".format(*minima)] if both and solver != "jaxcg" else ["-", "-"]
@@ -60,7 +56,7 @@ def _loose(entries: Entries) -> list[str]:
 
 def times(rows: list[Row]) -> str:
     leads = list(filter(None, map(records.lead, group(rows, "cutest"))))
-    mean = f"{_mean(leads)}; ahead on {sum(lead > 1 for lead in leads)} of {len(leads)}"
+    mean = f"{mean_factor(leads)}; ahead on {sum(lead > 1 for lead in leads)} of {len(leads)}"
     first = table(
         ["Work", "Speed over the faster peer (jaxcg's time)"],
         [

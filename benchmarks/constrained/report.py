@@ -6,15 +6,11 @@ from benchmarks import markdown, records
 from benchmarks.bounded.report import group
 from benchmarks.constrained import judge
 from benchmarks.constrained.solvers import PEERS, SOLVERS
-from benchmarks.markdown import duration, factor, table
+from benchmarks.markdown import duration, factor, mean_factor, table
 from benchmarks.records import Entries, Record
 from benchmarks.store import Row
 
 BOUNDED = "jaxcg/bounded"
-
-
-def _mean(ratios: list[float]) -> str:
-    return factor(records.geometric_mean(ratios)) if ratios else "-"
 
 
 def over_better_peer(entries: Entries, solver: str) -> float | None:
@@ -31,7 +27,7 @@ def counts(runs: list[Entries]) -> str:
             ratios = list(filter(None, (over_better_peer(entries, name) for entries in own)))
             wrong = map(statuses.count, (judge.HIGHER, judge.INFEASIBLE))
             solved = f"{statuses.count('ok')} of {len(own)}"
-            rows.append([solver.label, solved, *wrong, _mean(ratios)])
+            rows.append([solver.label, solved, *wrong, mean_factor(ratios)])
     header = ["Solver", "Solved", "Successes at a higher value", "Infeasible successes"]
     return table([*header, "Evaluations over the better peer's"], rows)
 
@@ -44,11 +40,11 @@ def times(rows: list[Row]) -> str:
             ours = records.geometric_mean(e["jaxcg"].value for e in runs if records.lead(e))
             spread = f"{factor(min(leads))} to {factor(max(leads))}"
             lines.append(
-                [work, f"{len(leads)} of {len(runs)}", duration(ours), _mean(leads), spread]
+                [work, f"{len(leads)} of {len(runs)}", duration(ours), mean_factor(leads), spread]
             )
     header = ["Work", "Problems compared", "jaxcg", "The faster peer's time over jaxcg's", "Range"]
     first = [each["jaxcg"].value / each[BOUNDED].value for each in group(rows, "first-call")]
-    sentence = f"\n\nThe first call takes {_mean(first)} as long as with bounds alone."
+    sentence = f"\n\nThe first call takes {mean_factor(first)} as long as with bounds alone."
     return table(header, lines) + sentence * bool(first)
 
 
