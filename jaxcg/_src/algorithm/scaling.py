@@ -43,8 +43,8 @@ class Scaling(NamedTuple):
     """The mean square of the logarithms of the changes to the scales."""
     outliers: Array
     """How many scales changed by far more than chance explains. The mean may hide them."""
-    idle_response: Array
-    """The sum of the changes in the idle unknowns' gradients."""
+    idle_slope: Array
+    """A bound on the sum of the idle unknowns' slopes, here and at the probes."""
 
 
 def compact(vector: Vector) -> Vector:
@@ -147,8 +147,8 @@ def read(
         rounding=roundings,
         imbalance=vectors.sum_of(jnp.square, misfits, like=like) / count + square - mean**2,
         outliers=vectors.sum_of(lambda misfit: misfit > OUTLIER, misfits, like=like),
-        idle_response=vectors.sum_of(
-            jnp.where, is_idle, response, vectors.zeros_like(response), like=like
+        idle_slope=vectors.sum_of(
+            lambda a, g, r: a * (g + r), is_idle, slopes, response, like=like
         ),
     )
     scales = vectors.scale(jnp.sqrt(count / energy), jax.tree.map(jnp.multiply, lengths, changes))

@@ -185,7 +185,7 @@ def _read_scales(iteration: Iteration, state: State, seen: Progress) -> tuple[Sc
     old = (Scaling(*len(Scaling._fields) * [like]), state.scales, probes.is_idle)
     found, scales, is_idle = control_flow.when(is_over, read, old)
     rounding = jnp.where(is_over & (found.rounding < jnp.inf), found.rounding, state.plan.rounding)
-    is_level = jnp.where(is_over, found.idle_response == 0, probes.is_level)
+    is_level = jnp.where(is_over, found.idle_slope == 0, probes.is_level)
     return found, state._replace(
         scales=scales,
         probes=probes._replace(is_idle=is_idle, is_level=is_level),

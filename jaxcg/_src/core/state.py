@@ -57,7 +57,7 @@ class Probes(NamedTuple):
     is_idle: Vector
     """The unknowns that hardly mattered when their scales were last measured."""
     is_level: Array
-    """Whether the gradient along those did not change at all."""
+    """Whether the gradient along those was exactly zero throughout."""
     is_plateau: Array
     """Whether an earlier trial has shown that f responds to them elsewhere."""
     start: Vector
