@@ -21,7 +21,7 @@ MOST_PROBES, MOST_IF_STATIONARY = 16, 256
 # The residual's entries start near 1. A flat or concave direction keeps its part of the residual,
 # so once the whole norm is below this, there is probably none.
 SMALL_RESIDUAL = 3e-3
-# The reciprocal of the largest scaled curvature that a direction of descent must allow for.
+# A step of this size against a direction's image lowers its curvature, for eigenvalues up to 10.
 SHARPENING = 0.1
 
 
@@ -85,8 +85,8 @@ class Test(NamedTuple):
 
 def budget(size: int, is_stationary: Array) -> Array:
     """The most probes. In floating point, conjugate gradients may need more than `size` steps."""
-    most = min(2 * size, MOST_IF_STATIONARY), min(size, MOST_PROBES)
-    return jnp.where(is_stationary, *map(jnp.int32, most))
+    most, usual = min(2 * size, MOST_IF_STATIONARY), min(size, MOST_PROBES)
+    return jnp.where(is_stationary, jnp.int32(most), jnp.int32(usual))
 
 
 def random_part(x: Vector) -> Vector:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxcg._src.core.state import State
 
 _OF_STATE = ("phase", "to_go", "least_norm", "step", "is_cold", "search", "plan")
-_OF_PROBES = ("length", "round", "is_routine", "trial", "is_taken", "test")
+_OF_PROBES: tuple[str, ...] = ("length", "round", "is_routine", "trial", "is_taken", "test")
 _OF_PROBES += ("is_level", "is_plateau", "level_value")
 
 
