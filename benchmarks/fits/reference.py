@@ -15,7 +15,6 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from benchmarks import markdown
 from benchmarks.fits import suite
 from benchmarks.fits.suite import MINIMA, PRECISIONS, Fit
 
@@ -117,16 +116,6 @@ def store_minima(fits: Iterable[Fit]) -> None:
         MINIMA.write_text(json.dumps(minima, indent=1) + "\n")
 
 
-def suite_table() -> str:
-    lines = [
-        [fit.name, fit.x0.size, fit.model, fit.credit, "yes" if held_out else ""]
-        for held_out in (False, True)
-        for fit in sorted(map(suite.load, suite.names(held_out)), key=lambda fit: fit.x0.size)
-    ]
-    return markdown.table(["Fit", "n", "Model", "Data", "Held out"], lines)
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     store_minima(map(suite.load, sys.argv[1:] or suite.names() + suite.names(held_out=True)))
-    markdown.fill(markdown.DOCS, {"fits-suite": suite_table()})
