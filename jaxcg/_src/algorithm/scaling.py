@@ -148,7 +148,7 @@ def read(
         imbalance=vectors.sum_of(jnp.square, misfits, like=like) / count + square - mean**2,
         outliers=vectors.sum_of(lambda misfit: misfit > OUTLIER, misfits, like=like),
         idle_slope=vectors.sum_of(
-            lambda a, g, r: a * (g + r), is_idle, slopes, response, like=like
+            lambda idle, g, r: jnp.where(idle, g + r, 0), is_idle, slopes, response, like=like
         ),
     )
     scales = vectors.scale(jnp.sqrt(count / energy), jax.tree.map(jnp.multiply, lengths, changes))

@@ -25,7 +25,7 @@ def packing_for(model: list[Array], largest: int = 1) -> tuple[Conversion, Conve
     by_kind: dict[Hashable, list[int]] = collections.defaultdict(list)
     for index, array in enumerate(model):
         shares = can_share(types[index], largest)
-        by_kind[jax.typeof(_to_word(array.ravel()[0])) if shares else index].append(index)
+        by_kind[jax.typeof(_to_word(jnp.ravel(array)[0])) if shares else index].append(index)
     groups = list(by_kind.values())
 
     def pack(arrays: list[Array]) -> list[Array]:
@@ -59,7 +59,7 @@ def in_few_launches(unpacked: list[Array], largest: int) -> list[Array]:
 def _join(arrays: list[Array]) -> Array:
     if len(arrays) == 1:
         return arrays[0]
-    return jnp.concatenate([_to_word(array).ravel() for array in arrays])
+    return jnp.concatenate([jnp.ravel(_to_word(array)) for array in arrays])
 
 
 def _part(words: Array, types: list[Any]) -> list[Array]:
