@@ -60,7 +60,6 @@ def _median(rows: Rows, column: str) -> str:
 
 HEADER = ["Runs", "False successes", "Saddles, plateaus", "Fails at a minimum", "Solved"]
 HEADER += ["Evaluations: median, mean", "Again: succeeds, gains, evaluations"]
-TARGETS = ["", "0", "", "0.5% at most", "99%", "", "99.5%, 0, 8 at most"]
 
 
 def tally(rows: Rows) -> list[object]:
@@ -90,9 +89,9 @@ def _part(row: Row) -> str:
     return "set aside" if EVERY[row["family"]].held_out else "development"
 
 
-def _tallies(title: str, rows: Rows, label: Callable[[Row], str], *last: list[str]) -> str:
+def _tallies(title: str, rows: Rows, label: Callable[[Row], str]) -> str:
     lines = [[name, *tally(group)] for name, group in sorted(_split(rows, label).items())]
-    return markdown.table([title, *HEADER], [*lines, *last] if lines else [])
+    return markdown.table([title, *HEADER], lines)
 
 
 def summary(ours: Rows) -> str:
@@ -101,7 +100,7 @@ def summary(ours: Rows) -> str:
         return f"Default, {_part(row)}, {row['precision']}" if is_default else row["solver"]
 
     usual = [row for row in ours if row["family"] in FAMILIES]
-    return _tallies("jaxcg", usual, label, ["Target, by default", *TARGETS])
+    return _tallies("jaxcg", usual, label)
 
 
 def traps(ours: Rows) -> str:
@@ -113,8 +112,7 @@ def traps(ours: Rows) -> str:
     wrong = sum(claims(row) and not is_solved(row) for row in rows)
     return (
         f"{_tallies('Traps', rows, lambda row: kinds[row['family']].capitalize())}\n\n"
-        f"Wrong successes: {wrong} of {len(rows):,}, or {wrong / len(rows):.1%}. "
-        "The target is 0.5% at most."
+        f"Wrong successes: {wrong} of {len(rows):,}, or {wrong / len(rows):.1%}."
     )
 
 
@@ -160,7 +158,7 @@ def bounded_calls(ours: Rows, peers: Rows) -> str:
         "Runs",
         "jaxcg passes",
         "L-BFGS-B passes",
-        "Calls over L-BFGS-B's (target 0.95x)",
+        "Calls over L-BFGS-B's",
     ]
     return markdown.table([*header, "With `x` in natural units"], list(lines()))
 
