@@ -1,5 +1,7 @@
 """A loop that takes its value and gradient from the state follows a loss that changes."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,3 +61,24 @@ def test_a_change_that_leaves_the_value_alone_is_followed_within_mask_and_bounds
     for tilt, expected in [([0.0, 0, 0], [0, 0, 0]), ([1.0, 1, 3], [0, 1, 2])]:
         (w, state), _ = run(w, state, tilt=np.array(tilt))
         np.testing.assert_allclose(w, expected, atol=1e-6)
+
+
+def test_an_update_that_moves_does_not_look_for_a_change():
+    """XLA runs what it has moved out of a loop even if the loop makes no trip."""
+    optimizer = jaxcg.conjugate_gradient()
+
+    def update(w, state, value, grad):
+        return optimizer.update(
+            grad, state, w, value=value, grad=grad, value_fn=lambda w: jnp.sum(jnp.tan(w) ** 2)
+        )
+
+    w = jnp.ones(2000)
+    text = jax.jit(update).lower(w, optimizer.init(w), w[0], w).compile().as_text()
+    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+
+    def always_run(name):
+        called = re.findall(r"(?:calls|to_apply)=%([\w.-]+)", bodies[name])
+        return bodies[name] + "".join(map(always_run, called))
+
+    assert " tan(" in text
+    assert " tan(" not in always_run(re.search(r"ENTRY %(\S+)", text)[1])

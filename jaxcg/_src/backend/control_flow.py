@@ -8,9 +8,10 @@ import jax
 from jax import Array, lax
 
 from jaxcg._src.backend import scalars
-from jaxcg._src.support import jax_internals, jaxprs
+from jaxcg._src.support import jax_internals, jaxprs, vectors
 from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
 from jaxcg._src.support.jaxprs import Rule
+from jaxcg._src.support.vectors import Vector
 
 Carry = TypeVar("Carry")
 Driver = Callable[[Callable[[Any], Array], Callable[[Any], Any], Any], Any]
@@ -65,6 +66,18 @@ def repeat_briefly(
     """A `while_loop` that mostly ends after one trip, so that no spare trip is worth making."""
     with jax.named_scope(_BRIEF):
         return lax.while_loop(goes_on, body, carry)
+
+
+def rarely(
+    is_due: Array, change: Callable[[Vector, Carry], Carry], point: Vector, carry: Carry
+) -> Carry:
+    """`change(point, carry)` if it `is_due`. Unlike a branch, it is skipped under `vmap` too."""
+
+    def once(now: tuple[Array, Vector, Carry]) -> tuple[Array, Vector, Carry]:
+        # If the point stayed the same, XLA would move the work on it out of the loop.
+        return now[0] & False, vectors.zeros_like(now[1]), change(*now[1:])
+
+    return repeat_briefly(lambda now: now[0], once, (is_due, point, carry))[2]
 
 
 def is_brief(equation: JaxprEqn) -> bool:

@@ -49,8 +49,8 @@ def refresh(
     def norm(vector: Vector) -> Array:
         return jnp.sqrt(vectors.dot(vector, vector, zero))
 
-    def evaluate(old: Refreshed) -> Refreshed:
-        value, grad, jac = iteration.objective(x)
+    def evaluate(point: Vector, old: Refreshed) -> Refreshed:
+        value, grad, jac = iteration.objective(point)
         grad = grad if is_frozen is None else vectors.conjugate(jac)
         # On a bound where the slope is NaN, the stored one was taken a rounding inside.
         grad = jax.tree.map(lambda g, kept: jnp.where(g == g, g, kept), grad, old.grad)
@@ -68,9 +68,6 @@ def refresh(
         return Refreshed(value, grad, old.nfev + 1, vectors.any_of(is_new, like))
 
     unchecked = Refreshed(given[0].astype(like.dtype), given[1], jnp.int32(0), jnp.bool_(False))
-    # A loop of one trip at most, since under `vmap` a branch would evaluate in every update.
-    return control_flow.repeat_briefly(
-        lambda now: is_doubtful & (now.nfev == 0),
-        evaluate,
-        vectors.on_mesh_of(x, vectors.vary(unchecked, vectors.varying_axes(like))),
-    )
+    carry = vectors.vary((is_doubtful, unchecked), vectors.varying_axes(like))
+    is_doubtful, unchecked = vectors.on_mesh_of(x, carry)
+    return control_flow.rarely(is_doubtful, evaluate, x, unchecked)
