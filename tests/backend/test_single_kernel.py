@@ -35,11 +35,11 @@ def everything(x):
     picks = np.array([4, 0, 4])
     unary = """abs ceil cos exp expm1 floor is_finite log log1p logistic neg rsqrt sign sin sqrt
         square stop_gradient tan tanh asinh atan cbrt cosh digamma erf erfc exp2 lgamma
-        round sinh"""
+        round sinh sinpi cospi log2"""
     binary = "add atan2 div eq ge gt le lt max min mul ne pow rem sub"
     reductions = (jnp.max, jnp.min, jnp.prod, jnp.sum, jnp.argmin)
     return {
-        **{name: getattr(lax, name)(x) for name in unary.split()},
+        **{name: getattr(lax, name)(x) for name in unary.split() if hasattr(lax, name)},
         **{name: getattr(lax, name)(x, y) for name in binary.split()},
         "logic": (high & low, high | low, high ^ low, ~high, high.all(), high.any()),
         "reductions": [reduce(grid, axis=axis) for reduce in reductions for axis in (0, 1)],
@@ -48,6 +48,8 @@ def everything(x):
         "powers": (x**3, x**-2),
         "integers": (lax.rem(index, index - 1), index // 2, (4 * x).astype(jnp.int32)),
         "shifts": ((index - 9) >> 1, (index + 9).astype(jnp.uint32) >> 1),
+        "bits": (lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}") < 0, index << 1),
+        "running sums": (jnp.cumsum(grid, 1), lax.cumsum(x, reverse=True)),
         "choices": (lax.clamp(y / 2, x, y), jnp.where(high, x, y)),
         "shapes": (grid.T, jnp.pad(x, 2), jnp.concatenate([x, y]), jnp.split(x, 2), jnp.copy(x)),
         "stacks": (jnp.stack([x, y]), jnp.unstack(grid), jnp.squeeze(grid[:1])),
@@ -80,6 +82,7 @@ def largest(x):
     matrix, vector = widened(square), widened(long)
     return {
         "vectors": (vector @ vector, matrix @ matrix[0], matrix[0] @ matrix),
+        "running sums": (jnp.cumsum(vector[:4095]), jnp.cumsum(matrix[:63, :65], 0)),
         "thin": vector.reshape(-1, 4) @ vector[:4],
         "reductions": (long.sum(), long.max(), square.sum(0), square.min(1), (long > 0).all()),
     }
@@ -126,7 +129,7 @@ def primitives(jaxpr):
 def test_every_safe_primitive_is_tested():
     tested = set(primitives(jax_internals.lowered(jaxprs.trace(everything, TARGET)[1])))
     # Not every version of JAX has these.
-    newer = ("one_minus_square", "polynomial", "stack", "unstack")
+    newer = ("one_minus_square", "polynomial", "stack", "unstack", "sinpi", "cospi", "log2")
     absent = {name for name in newer if not hasattr(lax, f"{name}_p")}
     absent |= {"eval_jaxpr"} if jax.__version_info__ < (0, 12) else set()
     # This one needs a mesh, and every batch with `mesh=` in tests/devices has it.

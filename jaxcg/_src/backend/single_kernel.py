@@ -31,13 +31,14 @@ MOST_PRODUCTS = 8
 STORAGE = jaxprs.CONTROL_FLOW | {"broadcast_in_dim", "dynamic_update_slice", "optimization_barrier"}
 SAFE_PRIMITIVES = STORAGE | frozenset(
     """
-    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh cbrt ceil clamp
-    concatenate convert_element_type copy cos cosh digamma div dot_general dynamic_slice eq erf erfc
-    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le le_to lgamma log log1p logistic
-    lt lt_to max min mul ne neg not one_minus_square or pad polynomial pow reduce_and reduce_max
-    reduce_min reduce_or reduce_prod reduce_sum rem reshape reshard rev round rsqrt scatter
-    scatter-add select_n shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
-    square squeeze stack stop_gradient sub tan tanh transpose unstack xor
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    cbrt ceil clamp concatenate convert_element_type copy cos cosh cospi cumsum digamma div
+    dot_general dynamic_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne neg not
+    one_minus_square or pad polynomial pow reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum rem reshape reshard rev round rsqrt scatter scatter-add select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh sinpi slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh transpose unstack xor
     """.split()  # noqa: SIM905
 )
 
@@ -134,6 +135,11 @@ def _is_safe(equation: JaxprEqn) -> bool:
     if not all(map(_is_real, operands + results)):
         return False
     if name == "dot_general" and not _is_small_product(equation, *operands, *results):
+        return False
+    # XLA makes a reduction of a cast to a wider type, and of a running sum.
+    if name == "bitcast_convert_type" and operands[0].shape != results[0].shape:
+        return False
+    if name == "cumsum" and operands[0].size >= rewrites.LIBRARY_SIZE:
         return False
     if name in rewrites.SCATTERS and not _is_plain_scatter(equation, operands[1]):
         return False
