@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxcg._src.backend import rewrites
+from jaxcg._src.backend import control_flow, rewrites, tall_matrices
 from jaxcg._src.support import jax_internals, jaxprs, placement
 from jaxcg._src.support.jax_internals import Jaxpr, JaxprEqn
 
@@ -54,7 +54,10 @@ def as_one_kernel(function: Callable[..., Output], *operands: Any) -> Output:
         return jax_internals.call(jaxpr, *inputs)
 
     def body(*inputs: Any) -> list[jax.Array]:
-        return jax_internals.call(jaxprs.rewrite(jaxpr, rewrites.in_kernel), *inputs)
+        # The few products of one step do not repay a transpose.
+        is_brief = any(map(control_flow.is_brief, jaxprs.equations(jaxpr)))
+        turned, arrays = (jaxpr, inputs) if is_brief else tall_matrices.by_columns(jaxpr, inputs)
+        return jax_internals.call(jaxprs.rewrite(turned, rewrites.in_kernel), *arrays)
 
     chosen = _kernel(body, plain) if can_be_one_kernel(jaxpr) else plain
     return structure.unflatten(chosen(*consts, *jax.tree.leaves(operands)))
