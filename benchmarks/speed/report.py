@@ -12,6 +12,8 @@ from benchmarks.speed import errors, first_calls, verdicts
 from benchmarks.speed.verdicts import Measured, Verdict
 from benchmarks.store import Row
 
+_OWN_TABLES = ("cutest", "errors")
+
 
 def amount(record: Record) -> str:
     if record.value is None or record.status not in ("ok", "capped"):
@@ -55,6 +57,7 @@ def costs(measured: Measured) -> list[list[str]]:
 
 def blocks(folder: Path) -> dict[str, str]:
     measured, rows = verdicts.load(folder), records.store(folder, "speed", "time").read()
+    measured = {group: works for group, works in measured.items() if group not in _OWN_TABLES}
     summary = table(["Work", "Speed over the fastest peer"], leads(measured))
     return {
         "speed-summary": f"{summary}\n\n{markdown.caption(timed=rows)}",

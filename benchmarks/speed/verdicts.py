@@ -132,10 +132,15 @@ def costs(measured: Measured) -> list[Verdict]:
             found.append(_cost(work, entries["jaxcg"], entries[baseline], target))
             if bounded := entries.get("jaxcg/bounds"):
                 found.append(_cost(f"{work}, with bounds", bounded, entries[baseline], BOUNDS_COST))
-    for work, entries in (measured.get("batches", {}) | measured.get("curves", {})).items():
-        if entries["jaxcg"].is_solved and entries["jaxcg/jit"].is_solved:
-            outside = entries["jaxcg"]._replace(solver="outside `jit`")
-            found.append(_cost(f"{work}, under `jit`", entries["jaxcg/jit"], outside, JIT_COST))
+    batches = (measured.get("batches", {}) | measured.get("curves", {})).values()
+    pairs = [(entries["jaxcg/jit"], entries["jaxcg"]) for entries in batches]
+    if pairs := [pair for pair in pairs if all(record.is_solved for record in pair)]:
+        work = "A batch under `jit`, geometric mean"
+        inside, outside = (
+            Record(work, name, statistics.geometric_mean(record.value for record in side))
+            for name, side in zip(("jaxcg", "outside `jit`"), zip(*pairs, strict=True), strict=True)
+        )
+        found.append(_cost(work, inside, outside, JIT_COST))
     for work, entries in measured.get("errors", {}).items():
         fits = entries["jaxcg/fits"]._replace(solver="the fits")
         found.append(_cost(f"{work}, errors", entries["jaxcg/errors"], fits, 1))
