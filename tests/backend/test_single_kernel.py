@@ -14,7 +14,12 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 
 import jaxcg
-from jaxcg._src.backend.single_kernel import LARGEST_ARRAY, SAFE_PRIMITIVES, as_one_kernel
+from jaxcg._src.backend.single_kernel import (
+    LARGEST_ARRAY,
+    SAFE_PRIMITIVES,
+    as_one_kernel,
+    can_be_one_kernel,
+)
 from jaxcg._src.support import jax_internals, jaxprs
 from jaxcg._src.support.jax_internals import IS_TESTED
 
@@ -265,3 +270,12 @@ def test_the_solver_itself_needs_no_operation_that_a_kernel_lacks(size, options)
         return jaxcg.minimize(lambda x: jnp.sum((x - 1) ** 4), x0, **options)
 
     assert "xla_cpu_small_call" in jax.jit(solve).lower(jnp.zeros(size)).as_text()
+
+
+@pytest.mark.parametrize("length", [100, 4000])
+def test_a_long_unrolled_objective_is_left_to_xla(length):
+    def unrolled(x):
+        return sum((x - value) ** 2 for value in np.linspace(0, 1, length))
+
+    jaxpr = jaxprs.trace(unrolled, 1.0)[1]
+    assert can_be_one_kernel(jaxpr) == (length == 100 and IS_TESTED and jax.device_count() == 1)

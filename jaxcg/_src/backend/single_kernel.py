@@ -26,6 +26,8 @@ LARGEST_ARRAY = 2**15
 LARGEST_PRODUCT = 2**16
 # Each becomes a loop to compile, so more than a shallow network's are left to XLA too.
 MOST_PRODUCTS = 8
+# The time to compile a kernel grows faster than its length, as for a Python loop over the data.
+MOST_EQUATIONS = 10_000
 
 # These compute nothing, so their size does not matter.
 STORAGE = jaxprs.CONTROL_FLOW | {"broadcast_in_dim", "dynamic_update_slice", "optimization_barrier"}
@@ -69,6 +71,8 @@ def can_be_one_kernel(jaxpr: Jaxpr) -> bool:
         return False
     ends = (*jaxpr.constvars, *jaxpr.invars, *jaxpr.outvars)  # some may only pass through
     equations = list(jaxprs.equations(jaxpr))
+    if len(equations) > MOST_EQUATIONS:
+        return False
     if not all(_is_real(end.aval) for end in ends) or not all(map(_is_safe, equations)):
         return False
     dots = [equation for equation in equations if equation.primitive.name == "dot_general"]
