@@ -68,16 +68,23 @@ def repeat_briefly(
         return lax.while_loop(goes_on, body, carry)
 
 
+def only_if(is_needed: Array, function: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """`function(carry)`, or else `carry`. Unlike `cond`, it is skipped if no member needs it."""
+    start = (is_needed, carry)
+    return lax.while_loop(lambda z: z[0], lambda z: (z[0] & False, function(z[1])), start)[1]
+
+
 def rarely(
     is_due: Array, change: Callable[[Vector, Carry], Carry], point: Vector, carry: Carry
 ) -> Carry:
-    """`change(point, carry)` if it `is_due`. Unlike a branch, it is skipped under `vmap` too."""
+    """`change(point, carry)`, `only_if` it is due, as one of a solve's brief loops."""
 
-    def once(now: tuple[Array, Vector, Carry]) -> tuple[Array, Vector, Carry]:
+    def once(now: tuple[Vector, Carry]) -> tuple[Vector, Carry]:
         # If the point stayed the same, XLA would move the work on it out of the loop.
-        return now[0] & False, vectors.zeros_like(now[1]), change(*now[1:])
+        return vectors.zeros_like(now[0]), change(*now)
 
-    return repeat_briefly(lambda now: now[0], once, (is_due, point, carry))[2]
+    with jax.named_scope(_BRIEF):
+        return only_if(is_due, once, (point, carry))[1]
 
 
 def is_brief(equation: JaxprEqn) -> bool:

@@ -143,7 +143,7 @@ def _is_safe(equation: JaxprEqn) -> bool:
         return False
     if name == "dot_general" and not _is_small_product(equation, *operands, *results):
         return False
-    # XLA makes a reduction of a cast to a wider type, and of a running sum.
+    # XLA makes a reduction of a cast between widths, and of a running sum.
     if name == "bitcast_convert_type" and operands[0].shape != results[0].shape:
         return False
     if name == "cumsum" and operands[0].size >= rewrites.LIBRARY_SIZE:

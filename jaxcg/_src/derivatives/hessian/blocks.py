@@ -1,19 +1,11 @@
 """Limit the work that `vmap` does for a batch."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-
-Value = TypeVar("Value")
-
-
-def only_if(is_needed: Array, function: Callable[[Value], Value], value: Value) -> Value:
-    """`function(value)`, or else `value`. Unlike `cond`, it is skipped if no member needs it."""
-    start = (is_needed, value)
-    return lax.while_loop(lambda z: z[0], lambda z: (z[0] & False, function(z[1])), start)[1]
 
 
 def at_most(width: int, function: Callable[..., Any]) -> Callable[..., Any]:

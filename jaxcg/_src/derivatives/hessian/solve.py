@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._src.backend.control_flow import only_if
 from jaxcg._src.derivatives.hessian import blocks, dense, iterative
 from jaxcg._src.derivatives.hessian.surface import Answer, Surface
 from jaxcg._src.derivatives.reals import Reals
@@ -28,7 +29,7 @@ def solve(surface: Surface, b: Reals) -> Answer:
     else:
         # The Hessian costs n to 7 n products and a factorisation, so a few n are tried first.
         answer, is_sure = iterative.solve(surface, b, 2 * n)
-        answer = blocks.only_if(~is_sure, lambda _: _dense(surface, b), answer)
+        answer = only_if(~is_sure, lambda _: _dense(surface, b), answer)
     is_zero = ~vectors.any_leaf(lambda leaf: leaf != 0, b, like)
     v = [
         jnp.where(is_idle & (push != 0), jnp.nan, jnp.where(is_zero | is_idle, 0, leaf))

@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxcg._src.derivatives.hessian.blocks import only_if
+from jaxcg._src.backend.control_flow import only_if
 from jaxcg._src.derivatives.hessian.matrices import diagonal, dot, eigh, norm
 from jaxcg._src.derivatives.hessian.surface import Surface
 from jaxcg._src.support import vectors
