@@ -133,14 +133,13 @@ def costs(measured: Measured) -> list[Verdict]:
             if bounded := entries.get("jaxcg/bounds"):
                 found.append(_cost(f"{work}, with bounds", bounded, entries[baseline], BOUNDS_COST))
     batches = (measured.get("batches", {}) | measured.get("curves", {})).values()
-    pairs = [(entries["jaxcg/jit"], entries["jaxcg"]) for entries in batches]
-    if pairs := [pair for pair in pairs if all(record.is_solved for record in pair)]:
+    solved = [each for each in batches if each["jaxcg"].is_solved and each["jaxcg/jit"].is_solved]
+    if solved:
         work = "A batch under `jit`, geometric mean"
-        inside, outside = (
-            Record(work, name, statistics.geometric_mean(record.value for record in side))
-            for name, side in zip(("jaxcg", "outside `jit`"), zip(*pairs, strict=True), strict=True)
-        )
-        found.append(_cost(work, inside, outside, JIT_COST))
+        inside = records.geometric_mean(each["jaxcg/jit"].value for each in solved)
+        outside = records.geometric_mean(each["jaxcg"].value for each in solved)
+        ours, rival = Record(work, "jaxcg", inside), Record(work, "outside `jit`", outside)
+        found.append(_cost(work, ours, rival, JIT_COST))
     for work, entries in measured.get("errors", {}).items():
         fits = entries["jaxcg/fits"]._replace(solver="the fits")
         found.append(_cost(f"{work}, errors", entries["jaxcg/errors"], fits, 1))
